@@ -1,0 +1,18 @@
+//! The gRPC API of hmhybrid, generated from `hmhybrid/v1/cache.proto`.
+
+tonic::include_proto!("hmhybrid.v1");
+
+/// The encoded descriptors that server reflection hands out.
+pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
+
+/// Trailing metadata: a failure's five-character SQLSTATE.
+pub const SQLSTATE_KEY: &str = "sqlstate";
+
+/// Trailing metadata: a failure as an encoded [`Error`].
+pub const ERROR_KEY: &str = "hmhybrid-error-bin";
+
+/// The largest message that the server accepts.
+pub const MAX_REQUEST_BYTES: usize = 16 << 20;
+
+/// The largest message that the server sends.
+pub const MAX_REPLY_BYTES: usize = 128 << 20;
