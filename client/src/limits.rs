@@ -1,0 +1,45 @@
+//! Every ceiling of the client.
+
+use std::time::Duration;
+
+/// Pipeline streams per client. Each opens when first needed.
+pub const MAX_STREAMS: usize = 4;
+
+/// Transactions queued or unanswered on one stream. Further callers wait.
+pub const MAX_IN_FLIGHT: usize = 4096;
+
+/// Single transactions share a stream, where they merge best, until it carries this many.
+pub const SPILL_IN_FLIGHT: usize = 256;
+
+/// Transactions of one pipeline that are queued in one step.
+pub const MAX_PIPELINE_STEP: usize = 1024;
+
+/// Merging stops at this size. A larger transaction travels alone.
+pub const MAX_BATCH_BYTES: usize = 1 << 20;
+
+/// The most that a request's id and framing add to a batch.
+pub(crate) const ENVELOPE_BYTES: usize = 16;
+
+/// The encoded size of one transaction.
+pub const MAX_TRANSACTION_BYTES: usize = hmhybrid_proto::MAX_REQUEST_BYTES - ENVELOPE_BYTES;
+
+/// Tries at opening a stream. The first may find a connection that died while idle.
+pub const OPEN_ATTEMPTS: usize = 2;
+
+/// The wait for a TCP connection.
+pub const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// A server that has been silent this long is pinged.
+pub const PING_INTERVAL: Duration = Duration::from_secs(10);
+
+/// A server that leaves a ping unanswered this long is lost.
+pub const PING_TIMEOUT: Duration = Duration::from_secs(20);
+
+/// Unread reply bytes buffered for one stream.
+pub const STREAM_WINDOW_BYTES: u32 = 4 << 20;
+
+/// Far above a stream's window, so that unread row streams do not stall other calls.
+pub const CONNECTION_WINDOW_BYTES: u32 = 1 << 30;
+
+const _: () = assert!(MAX_PIPELINE_STEP <= MAX_IN_FLIGHT);
+const _: () = assert!(MAX_BATCH_BYTES <= hmhybrid_proto::MAX_REQUEST_BYTES);
