@@ -1,0 +1,3 @@
+mod lexer;
+mod patterns;
+mod text;
