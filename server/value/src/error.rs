@@ -18,6 +18,7 @@ impl Code {
     pub const DIVISION_BY_ZERO: Code = Code(*b"22012");
     pub const BAD_ENCODING: Code = Code(*b"22021");
     pub const INVALID_PARAMETER: Code = Code(*b"22023");
+    pub const BAD_BINARY: Code = Code(*b"22P03");
     pub const NOT_NULL_VIOLATION: Code = Code(*b"23502");
     pub const UNIQUE_VIOLATION: Code = Code(*b"23505");
     pub const CHECK_VIOLATION: Code = Code(*b"23514");
