@@ -1,0 +1,3 @@
+//! Workloads and baselines for hmhybrid.
+
+pub mod demo;

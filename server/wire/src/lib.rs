@@ -1,0 +1,37 @@
+//! A thin PostgreSQL connection that pipelines, and speaks text format throughout.
+//!
+//! Forwarding arbitrary SQL needs both, and sqlx offers neither.
+//!
+//! Errors carry PostgreSQL's own fields. A failure to connect is 08001 unless the server names a
+//! code, and a lost link is 08006. No error or `Debug` output holds a password.
+
+mod config;
+mod connection;
+mod event;
+mod link;
+mod request;
+mod startup;
+
+pub use config::Config;
+pub use connection::Connection;
+pub use event::{Column, DataRow, Description, Event, Rows, TxStatus, rows_affected};
+pub use hmhybrid_value::{Code, Error, Result};
+pub use startup::Canceller;
+
+/// Every ceiling of a connection.
+pub mod limits {
+    use std::time::Duration;
+
+    /// For reaching the server and logging in, and again for delivering a cancel request.
+    pub const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+    /// The protocol counts parameters in 16 bits.
+    pub const MAX_PARAMS: usize = u16::MAX as usize;
+    /// Queued and not yet sent. PostgreSQL hangs up on a message of 1 GiB.
+    pub const MAX_QUEUED_BYTES: usize = 1000 << 20;
+    /// PostgreSQL builds no longer message.
+    pub const MAX_MESSAGE_BYTES: usize = 1 << 30;
+    /// Keeps another protocol's greeting from being read as a huge length.
+    pub const MAX_STARTUP_MESSAGE_BYTES: usize = 64 << 10;
+    /// A buffer that grew beyond this is given back once it has been used.
+    pub const MAX_KEPT_BUFFER_BYTES: usize = 1 << 20;
+}

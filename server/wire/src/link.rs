@@ -1,0 +1,153 @@
+//! A socket with a buffer each way, and message framing.
+//!
+//! Invariant: all progress lives in the buffers, so a dropped future loses no byte.
+
+use std::future::poll_fn;
+use std::io::{self, Read};
+use std::os::fd::AsFd;
+use std::pin::{Pin, pin};
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use bytes::{Buf, BytesMut};
+use hmhybrid_value::{Code, Error, Result};
+use postgres_protocol::message::backend::{Header, Message};
+use postgres_protocol::message::frontend;
+use socket2::{SockRef, TcpKeepalive};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite};
+use tokio::net::{TcpStream, UnixStream};
+
+use crate::config::Address;
+use crate::event::{malformed, violation};
+use crate::limits::{MAX_KEPT_BUFFER_BYTES, MAX_STARTUP_MESSAGE_BYTES};
+
+const READ_BYTES: usize = 64 << 10;
+const MIN_READ_BYTES: usize = 4 << 10;
+/// Probes find a peer that vanished, and keep a firewall from forgetting an idle link.
+const KEEPALIVE: TcpKeepalive = TcpKeepalive::new()
+    .with_time(Duration::from_secs(30))
+    .with_interval(Duration::from_secs(5));
+
+trait Socket: AsyncRead + AsyncWrite + AsFd + Send + Sync + Unpin {}
+impl Socket for TcpStream {}
+impl Socket for UnixStream {}
+
+pub(crate) struct Link {
+    socket: Box<dyn Socket>,
+    /// With the host name resolved, so that a cancel request reaches the same server.
+    pub peer: Address,
+    pub outgoing: BytesMut,
+    outgoing_grew: bool,
+    incoming: BytesMut,
+    pub max_message_bytes: usize,
+}
+
+impl Link {
+    pub async fn open(address: &Address) -> io::Result<Link> {
+        let (socket, peer): (Box<dyn Socket>, _) = match address {
+            Address::Tcp(host, port) => {
+                let socket = TcpStream::connect((host.as_str(), *port)).await?;
+                socket.set_nodelay(true)?;
+                SockRef::from(&socket).set_tcp_keepalive(&KEEPALIVE)?;
+                let peer = Address::Tcp(socket.peer_addr()?.ip().to_string(), *port);
+                (Box::new(socket), peer)
+            }
+            Address::Unix(path) => (Box::new(UnixStream::connect(path).await?), address.clone()),
+        };
+        Ok(Link {
+            socket,
+            peer,
+            outgoing: BytesMut::new(),
+            outgoing_grew: false,
+            incoming: BytesMut::new(),
+            max_message_bytes: MAX_STARTUP_MESSAGE_BYTES,
+        })
+    }
+
+    /// The next message. Writes while it waits: a server whose answers go unread stops reading.
+    pub async fn receive(&mut self) -> Result<Message> {
+        loop {
+            if let Some(message) = self.buffered()? {
+                return Ok(message);
+            }
+            match poll_fn(|cx| self.poll_exchange(cx)).await {
+                Ok(0) => return Err(closed()),
+                Ok(_) => {}
+                Err(cause) => return Err(lost(cause)),
+            }
+        }
+    }
+
+    /// The next message, if it has arrived.
+    pub fn try_receive(&mut self) -> Result<Option<Message>> {
+        loop {
+            if let Some(message) = self.buffered()? {
+                return Ok(Some(message));
+            }
+            // Asks the kernel: tokio's idea of readiness can be a turn of the reactor behind.
+            let mut chunk = [0; MIN_READ_BYTES];
+            match (&*SockRef::from(&self.socket)).read(&mut chunk) {
+                Ok(0) => return Err(closed()),
+                Ok(count) => self.incoming.extend_from_slice(&chunk[..count]),
+                Err(cause) if cause.kind() == io::ErrorKind::WouldBlock => return Ok(None),
+                Err(cause) => return Err(lost(cause)),
+            }
+        }
+    }
+
+    /// Says goodbye if that takes no waiting, which spares the server's log a complaint.
+    pub fn terminate(&mut self) {
+        if self.outgoing.is_empty() {
+            frontend::terminate(&mut self.outgoing);
+            let _ = SockRef::from(&self.socket).send(&self.outgoing);
+        }
+    }
+
+    fn buffered(&mut self) -> Result<Option<Message>> {
+        let Some(header) = Header::parse(&self.incoming).map_err(malformed)? else {
+            return Ok(None);
+        };
+        let len_bytes = header.len() as usize;
+        if len_bytes > self.max_message_bytes {
+            return Err(violation(format_args!("a message of {len_bytes} bytes")));
+        }
+        let message = Message::parse(&mut self.incoming).map_err(malformed)?;
+        if message.is_some() && len_bytes > MAX_KEPT_BUFFER_BYTES {
+            self.incoming = BytesMut::from(&self.incoming[..]);
+        }
+        Ok(message)
+    }
+
+    /// Writes as much as the socket takes, then reads once.
+    fn poll_exchange(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<usize>> {
+        self.outgoing_grew |= self.outgoing.len() > MAX_KEPT_BUFFER_BYTES;
+        while !self.outgoing.is_empty() {
+            match Pin::new(&mut self.socket).poll_write(cx, &self.outgoing) {
+                Poll::Pending => break,
+                Poll::Ready(Ok(count @ 1..)) => self.outgoing.advance(count),
+                // Reading reports the loss, after any last words of the server, which say why.
+                Poll::Ready(_) => {
+                    self.outgoing.clear();
+                    let _ = SockRef::from(&self.socket).shutdown(std::net::Shutdown::Both);
+                }
+            }
+        }
+        if self.outgoing_grew && self.outgoing.is_empty() {
+            (self.outgoing, self.outgoing_grew) = (BytesMut::new(), false);
+        }
+        if self.incoming.capacity() - self.incoming.len() < MIN_READ_BYTES {
+            self.incoming.reserve(READ_BYTES);
+        }
+        pin!(self.socket.read_buf(&mut self.incoming)).poll(cx)
+    }
+}
+
+fn closed() -> Error {
+    lost("the server closed it")
+}
+
+fn lost(cause: impl std::fmt::Display) -> Error {
+    let message = format!("lost the connection to PostgreSQL: {cause}");
+    Error::new(Code::CONNECTION_FAILURE, message)
+        .hint("Check that PostgreSQL is running, and look in its log.")
+}
