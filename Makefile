@@ -1,0 +1,26 @@
+VENV := target/venv
+PYTHON := $(VENV)/bin/python
+
+.PHONY: demo test lint
+
+# Runs the same events through hmhybrid and straight on PostgreSQL.
+demo:
+	scripts/with-postgres cargo run --release -p hmhybrid -- demo
+
+test: $(VENV)/test.installed
+	HMHYBRID_PYTHON="$(CURDIR)/$(PYTHON)" scripts/with-postgres cargo test --workspace --no-fail-fast
+
+lint: $(VENV)/lint.installed
+	cargo fmt --all --check
+	cargo clippy --workspace --all-targets -- -D warnings
+	$(PYTHON) -m ruff check .
+	$(PYTHON) -m ruff format --check .
+	$(PYTHON) -m mypy --config-file examples/python/pyproject.toml examples/python
+
+$(VENV)/%.installed: scripts/requirements-%.txt | $(VENV)/created
+	$(PYTHON) -m pip install --quiet --disable-pip-version-check --requirement $<
+	touch $@
+
+$(VENV)/created:
+	scripts/make-venv $(VENV)
+	touch $@
