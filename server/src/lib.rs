@@ -1,0 +1,35 @@
+//! The hmhybrid server: registered SQL answered from memory, and written behind to PostgreSQL.
+//!
+//! Modules in reading order. Each uses only those above it.
+//!
+//! | module | job |
+//! |---|---|
+//! | `schema`, `row`, `expr` | tables, rows and compiled expressions |
+//! | `store` | rows and indexes in memory |
+//! | `sql`, `plan` | from text to plan |
+//! | `postgres` | the catalog, the lease, triggers, loads |
+//! | `journal`, `flush` | from commit to durable to the user's tables |
+//! | `txn` | runs plans against the store |
+//! | `engine` | routes, forwards, and keeps memory true |
+//! | `door`, `lifecycle` | gRPC; start and stop |
+
+mod door;
+mod engine;
+mod expr;
+mod flush;
+mod journal;
+mod lifecycle;
+pub mod limits;
+mod plan;
+mod postgres;
+mod row;
+mod schema;
+mod settings;
+mod sql;
+mod store;
+mod txn;
+
+pub use hmhybrid_files::Pattern;
+pub use hmhybrid_value::{Code, Error, Result};
+pub use lifecycle::{Released, release, serve, uninstall};
+pub use settings::{Durability, Loading, OnProgress, Settings};

@@ -1,0 +1,292 @@
+//! Between protobuf messages and the engine's types.
+
+use hmhybrid_proto::{self as pb, value::Kind};
+use hmhybrid_value::{Code, Error, Result, Type, Value};
+use prost::Message;
+use tonic::{Code as Grpc, Status, metadata::MetadataValue};
+
+use crate::{
+    engine::{Call, Engine, IndexReport, StatementReport, TableMode, Target},
+    limits::{MAX_ERROR_FIELD_BYTES, PART_BYTES},
+    schema::Output,
+    txn::{Answer, Param},
+};
+
+/// The places of the calls that asked for column names.
+pub type Labelled = Vec<usize>;
+
+pub fn calls(calls: Vec<pb::Call>) -> Result<(Vec<Call>, Labelled)> {
+    let labelled = (0..calls.len())
+        .filter(|&at| calls[at].with_columns)
+        .collect();
+    let call = |call: pb::Call| {
+        let target = match call.target {
+            Some(pb::call::Target::Statement(name)) => Target::Named(name),
+            Some(pb::call::Target::Sql(sql)) => Target::Sql(sql),
+            None => {
+                return Err(
+                    Error::new(Code::PROTOCOL_VIOLATION, "a call names nothing to run")
+                        .hint("Set either `statement` or `sql`."),
+                );
+            }
+        };
+        Ok(Call {
+            target,
+            params: call.params.into_iter().map(param).collect(),
+        })
+    };
+    Ok((
+        calls.into_iter().map(call).collect::<Result<_>>()?,
+        labelled,
+    ))
+}
+
+fn param(value: pb::Value) -> Param {
+    match value.kind {
+        None => Param::Null,
+        Some(Kind::Boolean(flag)) => Param::Bool(flag),
+        Some(Kind::Integer(n)) => Param::Int(n),
+        Some(Kind::Real(x)) => Param::Real(x),
+        Some(Kind::Text(text)) => Param::Text(text),
+        Some(Kind::Blob(bytes)) => Param::Blob(bytes),
+    }
+}
+
+fn value(cell: Value<'static>, ty: Type) -> pb::Value {
+    let kind = match cell {
+        Value::Bool(flag) => Some(Kind::Boolean(flag)),
+        Value::Int(n) => Some(Kind::Integer(n)),
+        Value::Float(x) => Some(Kind::Real(x)),
+        Value::Text(text) => Some(Kind::Text(text.into_owned())),
+        Value::Bytes(bytes) => Some(Kind::Blob(bytes.into_owned())),
+        other => other.to_text(ty).map(Kind::Text),
+    };
+    pb::Value { kind }
+}
+
+fn column(output: &Output, type_name: String) -> pb::Column {
+    pb::Column {
+        name: output.name.clone(),
+        type_oid: output.ty.oid(),
+        type_name,
+    }
+}
+
+/// An answer as a result without its rows, and those rows.
+fn split(answer: Answer, labelled: bool) -> (pb::Result, impl ExactSizeIterator<Item = pb::Row>) {
+    let Answer {
+        outputs,
+        rows,
+        cells,
+        affected,
+        forwarded,
+    } = answer;
+    let columns = outputs
+        .iter()
+        .filter(|_| labelled)
+        .map(|output| column(output, String::new()));
+    let head = pb::Result {
+        rows: Vec::new(),
+        rows_affected: affected,
+        columns: columns.collect(),
+        forwarded,
+    };
+    let mut cells = cells.into_iter();
+    let row = move |_| {
+        let values = outputs
+            .iter()
+            .zip(&mut cells)
+            .map(|(output, cell)| value(cell, output.ty));
+        pb::Row {
+            values: values.collect(),
+        }
+    };
+    (head, (0..rows).map(row))
+}
+
+pub fn results(answers: Vec<Answer>, labelled: &Labelled) -> Vec<pb::Result> {
+    let result = |(at, answer)| {
+        let (head, rows) = split(answer, labelled.binary_search(&at).is_ok());
+        pb::Result {
+            rows: rows.collect(),
+            ..head
+        }
+    };
+    answers.into_iter().enumerate().map(result).collect()
+}
+
+/// An answer in parts of about [`PART_BYTES`], of which there is at least one.
+pub fn parts(answer: Answer, labelled: bool) -> impl Iterator<Item = pb::Result> {
+    let (mut head, mut rows) = split(answer, labelled);
+    let mut finished = false;
+    std::iter::from_fn(move || {
+        if finished {
+            return None;
+        }
+        let columns = std::mem::take(&mut head.columns);
+        let mut part = pb::Result {
+            columns,
+            forwarded: head.forwarded,
+            ..pb::Result::default()
+        };
+        let mut bytes = 0;
+        while bytes < PART_BYTES
+            && let Some(row) = rows.next()
+        {
+            bytes += row.encoded_len() + 2;
+            part.rows.push(row);
+        }
+        finished = rows.len() == 0;
+        part.rows_affected = if finished { head.rows_affected } else { 0 };
+        Some(part)
+    })
+}
+
+/// Errors quote the user's input, so each field is cut at `limit_bytes`.
+pub fn error(error: &Error, limit_bytes: usize) -> pb::Error {
+    let cut = |text: &str| match text.floor_char_boundary(limit_bytes) {
+        end if end < text.len() => format!("{}...", &text[..end]),
+        _ => text.to_owned(),
+    };
+    pb::Error {
+        sqlstate: error.code.as_str().to_owned(),
+        message: cut(&error.message),
+        detail: cut(&error.detail),
+        hint: cut(&error.hint),
+        table: cut(&error.table),
+        column: cut(&error.column),
+        constraint: cut(&error.constraint),
+    }
+}
+
+fn grpc_code(code: Code) -> Grpc {
+    match (code, code.class()) {
+        // Not UNAVAILABLE, which invites a retry that could apply a write twice.
+        (Code::OUTCOME_UNKNOWN, _) => Grpc::Unknown,
+        (Code::UNKNOWN_STATEMENT, _) => Grpc::NotFound,
+        (Code::UNIQUE_VIOLATION | Code::DUPLICATE_STATEMENT, _) => Grpc::AlreadyExists,
+        (Code::NO_PRIVILEGE, _) => Grpc::PermissionDenied,
+        (Code::CANCELED, _) => Grpc::Cancelled,
+        (Code::PROTOCOL_VIOLATION, _) | (_, "22" | "42") => Grpc::InvalidArgument,
+        (Code::LOCK_TIMEOUT, _) | (_, "40") => Grpc::Aborted,
+        (_, "08" | "57") => Grpc::Unavailable,
+        (_, "53" | "54") => Grpc::ResourceExhausted,
+        (_, "0A") => Grpc::Unimplemented,
+        (_, "58" | "XX") => Grpc::Internal,
+        _ => Grpc::FailedPrecondition,
+    }
+}
+
+pub fn status(failure: Error) -> Status {
+    let fields = error(&failure, MAX_ERROR_FIELD_BYTES);
+    // For clients that show the message alone.
+    let message = match fields.hint.as_str() {
+        "" => fields.message.clone(),
+        hint => format!("{}\nHINT: {hint}", fields.message),
+    };
+    let mut status = Status::new(grpc_code(failure.code), message);
+    if let Ok(code) = fields.sqlstate.parse() {
+        status.metadata_mut().insert(pb::SQLSTATE_KEY, code);
+    }
+    status.metadata_mut().insert_bin(
+        pb::ERROR_KEY,
+        MetadataValue::from_bytes(&fields.encode_to_vec()),
+    );
+    status
+}
+
+fn index(
+    IndexReport {
+        table,
+        key,
+        condition,
+        unique,
+    }: IndexReport,
+) -> pb::Index {
+    pb::Index {
+        table,
+        key,
+        condition,
+        unique,
+    }
+}
+
+pub fn statement(report: &StatementReport) -> pb::Statement {
+    let compiled = &report.compiled;
+    let (parameter_types, output_types) = compiled
+        .type_names
+        .split_at(compiled.signature.params.len());
+    let outputs = compiled.signature.outputs.iter().zip(output_types);
+    let route = if report.forwarded_because.is_some() {
+        pb::Route::Forwarded
+    } else {
+        pb::Route::Memory
+    };
+    pb::Statement {
+        name: compiled.name.clone(),
+        sql: compiled.sql.to_string(),
+        parameter_types: parameter_types.to_vec(),
+        columns: outputs
+            .map(|(output, name)| column(output, name.clone()))
+            .collect(),
+        route: route.into(),
+        reason: report.forwarded_because.clone().unwrap_or_default(),
+        indexes: report.indexes().into_iter().map(index).collect(),
+        from_file: compiled.from_file,
+    }
+}
+
+pub fn server_status(engine: Option<&Engine>, serving: bool) -> pb::StatusResponse {
+    let version = env!("CARGO_PKG_VERSION").to_owned();
+    let Some(engine) = engine else {
+        return pb::StatusResponse {
+            version,
+            state: "starting".into(),
+            ..Default::default()
+        };
+    };
+    let status = engine.status();
+    let tables = status.tables.into_iter().map(|table| pb::TableStatus {
+        name: table.name,
+        mode: match table.mode {
+            TableMode::Owned => pb::TableMode::Owned,
+            TableMode::Followed => pb::TableMode::Followed,
+            TableMode::Loading => pb::TableMode::Loading,
+            TableMode::Uncached => pb::TableMode::Uncached,
+        }
+        .into(),
+        reason: table.reason,
+        rows: table.rows as u64,
+        indexes: table.indexes.into_iter().map(index).collect(),
+    });
+    let refusal = status.refusal;
+    pb::StatusResponse {
+        version,
+        ready: serving && status.unready.is_none(),
+        state: match status.unready {
+            Some(why) => why.message.clone(),
+            None if serving => "serving".into(),
+            None => "loading".into(),
+        },
+        durability: engine.settings.durability.to_string(),
+        epoch: status.epoch as u64,
+        committed: status.backlog.committed.0,
+        durable: status.durable.0,
+        flushed: status.flushed.0,
+        backlog_bytes: status.backlog.bytes as u64,
+        flush_lag_ms: status.backlog.lag.as_millis() as u64,
+        flush_error: status
+            .flush_error
+            .map(|error| error.message.clone())
+            .unwrap_or_default(),
+        refused: (refusal.transactions > 0).then_some(pb::Refusal {
+            transactions: refusal.transactions,
+            tables: refusal.table_names,
+            cause: refusal.cause,
+        }),
+        tables: tables.collect(),
+        statements: status.statements as u64,
+        memory_transactions: status.memory_transactions,
+        forwarded_transactions: status.forwarded_transactions,
+    }
+}

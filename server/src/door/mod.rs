@@ -1,0 +1,3 @@
+//! The ways in. A door decodes a request, calls the engine, and encodes the answer.
+
+pub mod grpc;

@@ -1,0 +1,169 @@
+//! Takes a pattern from text to plan, asking PostgreSQL for what the planner needs.
+
+use std::{collections::BTreeSet, sync::Arc};
+
+use hmhybrid_files::Pattern;
+use hmhybrid_value::{Code, Error, Result};
+use hmhybrid_wire::Connection;
+use sqlx::PgConnection;
+
+use crate::{
+    limits::MAX_NAME_BYTES,
+    plan::{self, Catalog, Halt, Plan},
+    postgres::{catalog, describe, is_transient},
+    schema::{Signature, TableDef, TableOid},
+    sql::{self, Planned, Unsupported, unsupported},
+};
+
+pub struct Compiled {
+    pub name: String,
+    pub sql: Arc<str>,
+    pub from_file: bool,
+    pub signature: Signature,
+    /// Those of the parameters, then those of the outputs.
+    pub type_names: Vec<String>,
+    pub plan: Planned<Arc<Plan>>,
+    /// The tables whose definitions decided the plan, or that there is none.
+    pub tables: Vec<Arc<TableDef>>,
+    /// PostgreSQL no longer accepts it.
+    pub broken: bool,
+}
+
+/// Compiles a run of patterns, looking each table up once.
+pub struct Compiler<'a> {
+    session: &'a mut Connection,
+    conn: &'a mut PgConnection,
+    catalog: Catalog,
+    write_through: BTreeSet<TableOid>,
+}
+
+impl<'a> Compiler<'a> {
+    pub async fn new(
+        session: &'a mut Connection,
+        conn: &'a mut PgConnection,
+        write_through: &[String],
+    ) -> Result<Compiler<'a>> {
+        let mut oids = BTreeSet::new();
+        for name in write_through {
+            oids.extend(catalog::resolve(conn, name).await?);
+        }
+        Ok(Compiler {
+            session,
+            conn,
+            catalog: Catalog::new(),
+            write_through: oids,
+        })
+    }
+
+    /// Compiles new patterns. The first that PostgreSQL refuses fails them all.
+    pub async fn admit(
+        &mut self,
+        patterns: &[Pattern],
+        from_file: bool,
+    ) -> Result<Vec<Arc<Compiled>>> {
+        let mut compiled = Vec::new();
+        let mut names = BTreeSet::new();
+        for Pattern { name, sql, origin } in patterns {
+            let place = match origin.as_str() {
+                "" => format!("statement \"{name}\""),
+                origin => format!("{origin}: statement \"{name}\""),
+            };
+            let checked = check_pattern(name, sql, names.insert(name));
+            checked.map_err(|error| error.context(&place))?;
+            let one = self.compile(name, sql, from_file).await.map_err(|error| {
+                match error.hint.as_str() {
+                    "" if !is_transient(&error) => error
+                        .context(&place)
+                        .hint("Correct the statement, and try again."),
+                    _ => error.context(&place),
+                }
+            });
+            compiled.push(Arc::new(one?));
+        }
+        Ok(compiled)
+    }
+
+    /// Compiles a pattern that was admitted earlier. If the schema has broken it since, it is
+    /// forwarded, so that callers get PostgreSQL's own error.
+    pub async fn refresh(
+        &mut self,
+        name: &str,
+        sql: &str,
+        from_file: bool,
+    ) -> Result<Arc<Compiled>> {
+        Ok(Arc::new(match self.compile(name, sql, from_file).await {
+            Err(error) if !is_transient(&error) || error.code == Code::LOCK_TIMEOUT => Compiled {
+                name: name.to_owned(),
+                sql: sql.into(),
+                from_file,
+                signature: Signature::default(),
+                type_names: Vec::new(),
+                plan: Err(Unsupported(format!(
+                    "PostgreSQL cannot prepare it: {}",
+                    error.message
+                ))),
+                tables: Vec::new(),
+                broken: true,
+            },
+            compiled => compiled?,
+        }))
+    }
+
+    async fn compile(&mut self, name: &str, sql: &str, from_file: bool) -> Result<Compiled> {
+        // Described again after each new table, so that no signature is older than a shape.
+        let (signature, mut plan, tables) = loop {
+            let signature = describe::signature(self.session, sql).await?;
+            let mut tables = Vec::new();
+            let parsed = sql::parse_statement(sql).map_err(Halt::from);
+            match parsed
+                .and_then(|tree| plan::compile(&tree, &signature, &self.catalog, &mut tables))
+            {
+                Ok(plan) => break (signature, Ok(Arc::new(plan)), tables),
+                Err(Halt::Unsupported(why)) => break (signature, Err(why), tables),
+                Err(Halt::Missing(table)) => match catalog::resolve(self.conn, &table).await? {
+                    None => break (signature, unsupported(format!("reading {table}")), tables),
+                    Some(oid) => {
+                        let mut def = catalog::table(self.conn, oid).await?;
+                        if self.write_through.contains(&oid) {
+                            def.unownable = Some("is listed under write_through".into());
+                        }
+                        self.catalog.insert(table, Arc::new(def));
+                    }
+                },
+            }
+        };
+        if plan.is_ok()
+            && let Some(rival) = catalog::rival(self.conn, &sql::vocabulary(sql)).await?
+        {
+            plan = Err(Unsupported(format!(
+                "the database defines a {rival} of its own"
+            )));
+        }
+        let outputs = signature.outputs.iter().map(|output| output.ty);
+        let types: Vec<_> = signature.params.iter().copied().chain(outputs).collect();
+        Ok(Compiled {
+            name: name.to_owned(),
+            sql: sql.into(),
+            from_file,
+            type_names: catalog::type_names(self.conn, &types).await?,
+            signature,
+            plan,
+            tables,
+            broken: false,
+        })
+    }
+}
+
+fn check_pattern(name: &str, sql: &str, first_of_name: bool) -> Result<()> {
+    let invalid = |message: &str| Error::new(Code::INVALID_PARAMETER, message);
+    if name.is_empty() || name.len() > MAX_NAME_BYTES || name.contains(char::is_control) {
+        let hint = format!("A name has 1 to {MAX_NAME_BYTES} bytes, and no control characters.");
+        Err(invalid("the name cannot be used").hint(hint))
+    } else if !first_of_name {
+        Err(Error::new(Code::DUPLICATE_STATEMENT, "the name is given twice").hint("Rename one."))
+    } else if sql::words(sql).next().is_none() {
+        Err(invalid("it has no SQL").hint("Give one SQL statement."))
+    } else {
+        Ok(())
+    }
+}

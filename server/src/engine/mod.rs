@@ -1,0 +1,173 @@
+//! The engine behind every door: runs transactions in memory where it can, forwards the rest,
+//! and keeps memory true to PostgreSQL.
+//!
+//! Locks, outermost first: `admin`, `admission`, table gates, `follower`, `state`, the journal's
+//! queue. The last two are never held across an `.await`.
+
+mod compile;
+mod execute;
+mod follow;
+mod forward;
+mod gate;
+mod reconcile;
+mod registry;
+mod relay;
+mod state;
+mod status;
+
+use std::{
+    sync::{Arc, atomic::AtomicU64},
+    time::{Duration, Instant},
+};
+
+use dashmap::DashMap;
+use hmhybrid_value::{Code, Error, Result};
+use parking_lot::RwLock;
+use tokio::sync::{Mutex, Notify};
+
+pub use compile::{Compiled, Compiler};
+pub use execute::{Call, Outcome, Target};
+pub use relay::Parts;
+pub use status::{IndexReport, StatementReport, TableMode};
+
+use crate::{
+    flush::Health,
+    journal::Journal,
+    limits::{DRAIN_WAIT, TURN_WAIT},
+    postgres::{
+        Database, Link,
+        describe::Footprint,
+        lease::{Epoch, Lease, Validity},
+        pool::Pool,
+    },
+    settings::{OnProgress, Settings},
+    store::CommitSeq,
+};
+use follow::Follower;
+use state::State;
+
+pub struct Engine {
+    pub settings: Settings,
+    pub journal: Journal,
+    pub health: Health,
+    epoch: Epoch,
+    validity: Arc<Validity>,
+    state: RwLock<State>,
+    pool: Pool,
+    footprints: DashMap<Arc<str>, (Instant, Arc<Footprint>)>,
+    /// Forwarded writes share it. Taking it alone waits out all that began with an older idea
+    /// of which tables are owned.
+    admission: tokio::sync::RwLock<()>,
+    follower: Mutex<Follower>,
+    rounds_begun: AtomicU64,
+    /// Held to change the set of statements or of tables.
+    admin: Mutex<Link>,
+    /// Wakes the reconciler.
+    schema_changed: Notify,
+    progress: OnProgress,
+    memory_transactions: AtomicU64,
+    forwarded_transactions: AtomicU64,
+}
+
+impl Engine {
+    /// An engine with nothing in memory, on a database whose journal is empty at `mark`.
+    pub fn new(
+        settings: Settings,
+        database: &Database,
+        lease: &Lease,
+        mark: CommitSeq,
+        progress: OnProgress,
+    ) -> Engine {
+        Engine {
+            journal: Journal::new(mark, settings.max_lag),
+            health: Health::default(),
+            epoch: lease.epoch,
+            validity: lease.validity.clone(),
+            state: RwLock::new(State {
+                committed: mark,
+                untidy: true,
+                ..State::default()
+            }),
+            pool: Pool::new(database.sessions.clone(), settings.connections),
+            footprints: DashMap::new(),
+            admission: tokio::sync::RwLock::new(()),
+            follower: Mutex::new(Follower::new(database)),
+            rounds_begun: AtomicU64::new(0),
+            admin: Mutex::new(database.link("")),
+            schema_changed: Notify::new(),
+            progress,
+            memory_transactions: AtomicU64::new(0),
+            forwarded_transactions: AtomicU64::new(0),
+            settings,
+        }
+    }
+
+    fn check_ready(&self, state: &State, now: Instant) -> Result<()> {
+        if state.stopping {
+            Err(Error::new(Code::NOT_READY, "the server is stopping")
+                .hint("Retry once it is back."))
+        } else if !self.validity.holds(now) {
+            Err(
+                Error::new(Code::NOT_READY, "the server cannot renew its lease")
+                    .detail("It does not answer while another server could have taken over.")
+                    .hint("Retry shortly. If this persists, check that PostgreSQL is running."),
+            )
+        } else {
+            Ok(())
+        }
+    }
+
+    pub fn ready(&self) -> Result<()> {
+        self.check_ready(&self.state.read(), Instant::now())
+    }
+
+    /// Returns once every write acknowledged so far is in its table.
+    pub async fn flush(&self) -> Result<()> {
+        self.ready()?;
+        let committed = self.state.read().committed;
+        self.flush_through(committed, TURN_WAIT).await?;
+        self.health.refusal.borrow().check()
+    }
+
+    /// Waits for the flush mark to reach `seq`. Refused transactions count as passed.
+    async fn flush_through(&self, seq: CommitSeq, limit: Duration) -> Result<()> {
+        let mut flushed = self.journal.flushed.subscribe();
+        let wait = async {
+            while *flushed.borrow_and_update() < seq {
+                self.journal.hurry.notify_one();
+                let _ = flushed.changed().await;
+            }
+        };
+        tokio::time::timeout(limit, wait).await.map_err(|_| {
+            let cause = self
+                .health
+                .last_error
+                .lock()
+                .as_ref()
+                .map(|error| error.message.clone());
+            Error::new(
+                Code::LOCK_TIMEOUT,
+                format!("pending writes were not flushed within {limit:?}"),
+            )
+            .detail(cause.map_or_else(String::new, |cause| {
+                format!("The last flush failed: {cause}.")
+            }))
+            .hint("They are safe in the journal. Look for a session that has locked their tables.")
+        })
+    }
+
+    /// Returns the last commit that there will be.
+    pub fn refuse_calls(&self) -> CommitSeq {
+        let mut state = self.state.write();
+        state.stopping = true;
+        state.committed
+    }
+
+    /// Refuses new calls, lets those under way end, and flushes everything.
+    pub async fn drain(&self) -> Result<()> {
+        self.flush_through(self.refuse_calls(), DRAIN_WAIT).await?;
+        let quiet = async { (self.admin.lock().await, self.admission.write().await) };
+        drop(tokio::time::timeout(DRAIN_WAIT, quiet).await);
+        Ok(())
+    }
+}

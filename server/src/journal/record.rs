@@ -1,0 +1,204 @@
+//! The journal's stored format, version 1. Later releases must go on reading it.
+//!
+//! ```text
+//! group        = transaction*
+//! transaction  = u32 (little-endian byte length)  change*
+//! change       = u8 op  varint layout  varint n  field{n}  varint m  (varint column  field){m}
+//! field        = varint 0 (NULL) | varint (length + 1)  bytes
+//! ```
+//!
+//! The first fields are the row's primary key. The cells after it are all other columns for an
+//! insert (op 1), the assigned columns for an update (op 2), and none for a delete (op 3).
+//! Columns are numbered as in the row of `hmhybrid.layout`. Values are in PostgreSQL's binary
+//! form, or its text form for types that memory only carries.
+
+use hmhybrid_value::{Code, Error, Result};
+use prost::encoding::{decode_varint, encode_varint};
+
+use crate::{
+    row::Field,
+    schema::ColumnId,
+    store::{LayoutId, Table},
+};
+
+pub const VERSION: i16 = 1;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub enum Op {
+    Insert = 1,
+    Update = 2,
+    Delete = 3,
+}
+
+/// Appends one change to a transaction's record.
+pub fn write_change(
+    out: &mut Vec<u8>,
+    op: Op,
+    table: &Table,
+    row: &[u8],
+    columns: impl Iterator<Item = ColumnId> + Clone,
+) {
+    let key = table.def.primary_key();
+    out.push(op as u8);
+    encode_varint(table.layout_id.0 as u64, out);
+    encode_varint(key.len() as u64, out);
+    for &column in key {
+        write_field(out, table.def.field(column), row);
+    }
+    let cells = columns.filter(|column| !key.contains(column));
+    encode_varint(cells.clone().count() as u64, out);
+    for column in cells {
+        encode_varint(column as u64, out);
+        write_field(out, table.def.field(column), row);
+    }
+}
+
+fn write_field(out: &mut Vec<u8>, field: Field, row: &[u8]) {
+    let at = out.len();
+    out.push(0);
+    if field.is_null(row) {
+        return;
+    }
+    field.get(row).write_binary(field.ty, out);
+    match out.len() - at {
+        length @ ..0x80 => out[at] = length as u8,
+        length => {
+            let mut prefix = Vec::new();
+            encode_varint(length as u64, &mut prefix);
+            out.splice(at..=at, prefix);
+        }
+    }
+}
+
+/// Appends a transaction's record to a group.
+pub fn frame(group: &mut Vec<u8>, record: &[u8]) {
+    group.extend_from_slice(&(record.len() as u32).to_le_bytes());
+    group.extend_from_slice(record);
+}
+
+pub fn corrupt() -> Error {
+    Error::new(
+        Code::CORRUPT,
+        "the journal holds a record that cannot be read",
+    )
+    .hint("Nothing was dropped. Restore the hmhybrid schema from a backup.")
+}
+
+pub fn check_version(version: i16) -> Result<()> {
+    if version == VERSION {
+        return Ok(());
+    }
+    let message = format!("the journal holds records of format version {version}");
+    Err(Error::new(Code::NOT_SUPPORTED, message)
+        .hint("Run the release that wrote them, or a later one."))
+}
+
+/// The records of a group's transactions.
+pub fn transactions(mut group: &[u8]) -> Result<Vec<&[u8]>> {
+    let mut records = Vec::new();
+    while !group.is_empty() {
+        let (length, rest) = group.split_first_chunk().ok_or_else(corrupt)?;
+        let length = u32::from_le_bytes(*length) as usize;
+        let (record, rest) = rest.split_at_checked(length).ok_or_else(corrupt)?;
+        records.push(record);
+        group = rest;
+    }
+    Ok(records)
+}
+
+/// A stored value; `None` is NULL.
+pub type Cell<'a> = Option<&'a [u8]>;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Change<'a> {
+    pub op: Op,
+    pub layout: LayoutId,
+    /// Equal for changes to one row.
+    pub key: &'a [u8],
+    cells: &'a [u8],
+}
+
+impl<'a> Change<'a> {
+    pub fn cells(&self) -> impl Iterator<Item = (ColumnId, Cell<'a>)> + use<'a> {
+        let mut rest = self.cells;
+        std::iter::from_fn(move || (!rest.is_empty()).then(|| read_cell(&mut rest))?)
+    }
+}
+
+pub fn key_fields(mut key: &[u8]) -> impl Iterator<Item = Cell<'_>> {
+    std::iter::from_fn(move || (!key.is_empty()).then(|| read_field(&mut key))?)
+}
+
+/// Reads a transaction's changes onto the end of `changes`.
+pub fn read_changes<'a>(mut record: &'a [u8], changes: &mut Vec<Change<'a>>) -> Result<()> {
+    while !record.is_empty() {
+        changes.push(read_change(&mut record).ok_or_else(corrupt)?);
+    }
+    Ok(())
+}
+
+fn read_change<'a>(rest: &mut &'a [u8]) -> Option<Change<'a>> {
+    let op = match rest.split_off_first()? {
+        1 => Op::Insert,
+        2 => Op::Update,
+        3 => Op::Delete,
+        _ => return None,
+    };
+    let layout = LayoutId(decode_varint(rest).ok()? as i64);
+    let key = read_list(rest, read_field)?;
+    let cells = read_list(rest, read_cell)?;
+    Some(Change {
+        op,
+        layout,
+        key,
+        cells,
+    })
+}
+
+fn read_list<'a, T>(
+    rest: &mut &'a [u8],
+    read_item: impl Fn(&mut &'a [u8]) -> Option<T>,
+) -> Option<&'a [u8]> {
+    let count = decode_varint(rest).ok()?;
+    let start = *rest;
+    for _ in 0..count {
+        read_item(rest)?;
+    }
+    Some(&start[..start.len() - rest.len()])
+}
+
+fn read_cell<'a>(rest: &mut &'a [u8]) -> Option<(ColumnId, Cell<'a>)> {
+    Some((decode_varint(rest).ok()? as usize, read_field(rest)?))
+}
+
+fn read_field<'a>(rest: &mut &'a [u8]) -> Option<Cell<'a>> {
+    match decode_varint(rest).ok()? as usize {
+        0 => Some(None),
+        length => rest.split_off(..length - 1).map(Some),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn damaged_records_are_errors() {
+        let update = [2, 7, 1, 5, 0, 0, 0, 9, 2, 1, 0, 3, 3, b'h', b'i'];
+        let mut changes = Vec::new();
+        read_changes(&update, &mut changes).unwrap();
+        assert_eq!(
+            (changes[0].op, changes[0].layout),
+            (Op::Update, LayoutId(7))
+        );
+        assert!(key_fields(changes[0].key).eq([Some(&[0, 0, 0, 9][..])]));
+        assert!(changes[0].cells().eq([(1, None), (3, Some(&b"hi"[..]))]));
+
+        let mut group = Vec::new();
+        frame(&mut group, &update);
+        for cut in 1..update.len() {
+            assert_eq!(read_changes(&update[..cut], &mut changes), Err(corrupt()));
+            assert_eq!(transactions(&group[..cut]), Err(corrupt()));
+        }
+    }
+}

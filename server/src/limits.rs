@@ -1,0 +1,76 @@
+//! Every ceiling and fixed interval of the server. docs/guarantees.md lists those users can meet.
+
+use std::time::Duration;
+
+const MIB: usize = 1 << 20;
+
+// Requests.
+pub const MAX_CALLS: usize = 10_000;
+pub const MAX_SQL_BYTES: usize = MIB;
+pub const MAX_NAME_BYTES: usize = 128;
+pub const MAX_PATTERNS: usize = 10_000;
+/// All results of one transaction, counting [`CELL_BYTES`] for each value besides its contents.
+pub const MAX_RESULT_BYTES: usize = 64 * MIB;
+pub const CELL_BYTES: usize = 32;
+/// One part of a streamed result, or one batch of replies.
+pub const PART_BYTES: usize = MIB;
+/// Parts of a streamed result that wait for the client.
+pub const MAX_WAITING_PARTS: usize = 2;
+/// A client that reads nothing of a streamed result for this long loses it.
+pub const STREAM_IDLE: Duration = Duration::from_secs(60);
+/// A Pipeline stream is not read while this many requests, or bytes, await their reply.
+pub const MAX_PIPELINED_REQUESTS: usize = 8192;
+pub const MAX_PIPELINED_BYTES: usize = 64 * MIB;
+/// Error text in gRPC trailers, which clients cap at about 8 kB in all.
+pub const MAX_ERROR_FIELD_BYTES: usize = 600;
+
+// What memory takes on. Anything larger is forwarded.
+pub const MAX_PLANNED_TOKENS: usize = 4096;
+pub const MAX_EXPR_DEPTH: usize = 64;
+pub const MAX_TRANSACTION_BYTES: usize = 16 * MIB;
+/// Safely below the 2,704 bytes at which PostgreSQL can refuse an index entry.
+pub const MAX_INDEXED_BYTES: usize = 2000;
+/// With more columns, a row might not fit one of PostgreSQL's pages.
+pub const MAX_OWNED_COLUMNS: usize = 250;
+pub const MAX_TABLE_ROWS: usize = (1 << 31) - 1;
+/// Rows indexed per hold of the store's lock when an index is added to a live table.
+pub const INDEX_BUILD_ROWS: usize = 8192;
+
+// Journal and flusher.
+pub const GROUP_BYTES: usize = MIB;
+pub const FLUSH_BYTES: usize = 16 * MIB;
+pub const FLUSH_STATEMENT_ROWS: usize = 4000;
+/// The backlog that writers may build up follows the flusher's speed, within these bounds.
+pub const MIN_BACKLOG_BYTES: usize = 256 << 10;
+pub const FIRST_BACKLOG_BYTES: usize = 2 * MIB;
+pub const MAX_BACKLOG_BYTES: usize = 256 * MIB;
+/// What each write waits while the flush lag is near its bound.
+pub const LAG_PENALTY: Duration = Duration::from_millis(20);
+pub const REFUSED_RETRY: Duration = Duration::from_secs(1);
+
+// Waits.
+pub const CONNECT_WAIT: Duration = Duration::from_secs(10);
+/// For the journal to make a commit durable.
+pub const DURABLE_WAIT: Duration = Duration::from_secs(15);
+/// For a flush, room in the backlog, a paused table or a free connection.
+pub const TURN_WAIT: Duration = Duration::from_secs(30);
+/// For a table lock outside the flusher: just long enough for autovacuum to give way.
+pub const LOCK_WAIT: Duration = Duration::from_millis(1500);
+/// For calls in flight and pending writes, before a table is loaded or let go.
+pub const QUIET_WAIT: Duration = Duration::from_secs(5);
+pub const DRAIN_WAIT: Duration = Duration::from_secs(60);
+/// For replies to leave once the server has drained.
+pub const GOODBYE_WAIT: Duration = Duration::from_secs(2);
+pub const RETRY_PAUSE: Duration = Duration::from_millis(100);
+
+// Watching PostgreSQL.
+pub const FOLLOW_INTERVAL: Duration = Duration::from_millis(25);
+/// How often cached tables are checked for DDL, and how long a statement's footprint is trusted.
+pub const SCHEMA_INTERVAL: Duration = Duration::from_millis(200);
+pub const RECONCILE_INTERVAL: Duration = Duration::from_secs(2);
+pub const MAX_RECONCILE_INTERVAL: Duration = Duration::from_secs(32);
+/// Changed keys that may await the server. Beyond that, capture stops and tables are reloaded.
+pub const MAX_CAPTURED_KEYS: i64 = 1_000_000;
+pub const MAX_FOOTPRINTS: usize = 4096;
+pub const MAX_FOOTPRINT_SQL_BYTES: usize = 16 << 10;
+pub const PROGRESS_ROWS: u64 = 50_000;

@@ -1,0 +1,111 @@
+//! Collects what the capture triggers have noted.
+//!
+//! Invariant: keys and rows are read in one snapshot, so what comes back is the state of all the
+//! tables at one moment, and holds whole transactions only.
+
+use std::{collections::HashMap, sync::Arc};
+
+use hmhybrid_value::{Result, Value};
+use sqlx::PgConnection;
+
+use super::{load::rows_by_key, pg_error, run};
+use crate::{
+    limits::MAX_CAPTURED_KEYS,
+    row::Row,
+    schema::TableDef,
+    store::{Key, LayoutId},
+};
+
+pub enum Delta {
+    /// The rows with these keys are now those in `rows`, and no others.
+    Rows { keys: Vec<Key>, rows: Vec<Row> },
+    /// The table has to be loaded again.
+    Everything,
+}
+
+/// Keeps the triggers' allowance ahead of what they have used.
+#[derive(Default)]
+pub struct Allowance {
+    /// The limit for which every key so far is known to have been captured.
+    limit: i64,
+}
+
+impl Allowance {
+    /// Returns whether changes to any of `layouts` are waiting, and whether any were dropped
+    /// since the last call that succeeded.
+    pub async fn poll(&mut self, conn: &mut PgConnection, layouts: &[i64]) -> Result<(bool, bool)> {
+        let query = sqlx::query_as(
+            "SELECT EXISTS (SELECT FROM hmhybrid.change WHERE layout = ANY ($1)),
+                    (SELECT last_value FROM hmhybrid.captured),
+                    (SELECT last_value FROM hmhybrid.capture_limit)",
+        );
+        let (waiting, mut used, stored): (bool, i64, i64) = query
+            .bind(layouts)
+            .fetch_one(&mut *conn)
+            .await
+            .map_err(pg_error)?;
+        let limit = self.limit.min(stored);
+        if used + MAX_CAPTURED_KEYS * 9 / 10 > limit {
+            let raised = used + MAX_CAPTURED_KEYS;
+            let query = sqlx::query("SELECT setval('hmhybrid.capture_limit', $1)").bind(raised);
+            query.execute(&mut *conn).await.map_err(pg_error)?;
+            // Writers may have run into the old limit since the first look.
+            let query = sqlx::query_scalar("SELECT last_value FROM hmhybrid.captured");
+            used = query.fetch_one(conn).await.map_err(pg_error)?;
+            self.limit = raised;
+        }
+        Ok((waiting, used > limit))
+    }
+}
+
+/// Takes the noted keys of `tables` and reads their rows. The caller commits.
+pub async fn take(
+    conn: &mut PgConnection,
+    tables: &HashMap<LayoutId, Arc<TableDef>>,
+) -> Result<HashMap<LayoutId, Delta>> {
+    // If a crash of PostgreSQL brings the keys back, their rows are merely read again.
+    run(
+        conn,
+        "BEGIN ISOLATION LEVEL REPEATABLE READ; SET LOCAL synchronous_commit = off",
+    )
+    .await?;
+    let query = sqlx::query_as(
+        "WITH taken AS (DELETE FROM hmhybrid.change WHERE layout = ANY ($1) RETURNING *)
+         SELECT DISTINCT layout, key FROM taken",
+    );
+    let query = query.bind(tables.keys().map(|layout| layout.0).collect::<Vec<_>>());
+    let noted: Vec<(i64, Option<Vec<Option<String>>>)> =
+        query.fetch_all(&mut *conn).await.map_err(pg_error)?;
+    let mut by_layout: HashMap<LayoutId, Vec<Option<Vec<String>>>> = HashMap::new();
+    for (layout, key) in noted {
+        let key = key.and_then(|columns| columns.into_iter().collect());
+        by_layout.entry(LayoutId(layout)).or_default().push(key);
+    }
+
+    let mut deltas = HashMap::new();
+    for (layout, texts) in by_layout {
+        let table = &tables[&layout];
+        let texts: Option<Vec<Vec<String>>> = texts.into_iter().collect();
+        let keys = texts
+            .as_ref()
+            .and_then(|texts| texts.iter().map(|text| key(table, text)).collect());
+        let delta = match keys.zip(texts) {
+            Some((keys, texts)) => Delta::Rows {
+                keys,
+                rows: rows_by_key(conn, table, &texts).await?,
+            },
+            None => Delta::Everything,
+        };
+        deltas.insert(layout, delta);
+    }
+    Ok(deltas)
+}
+
+fn key(table: &TableDef, texts: &[String]) -> Option<Key> {
+    let mut key = Key::default();
+    for (at, &column) in table.primary_key().iter().enumerate() {
+        let ty = table.columns[column].ty;
+        key.push(&Value::parse(texts.get(at)?, ty)?, ty)?;
+    }
+    Some(key)
+}

@@ -1,0 +1,105 @@
+//! Creates, upgrades and removes the `hmhybrid` schema.
+
+use hmhybrid_value::{Code, Error, Result};
+use sqlx::{
+    PgConnection, SqlSafeStr,
+    migrate::{MigrateError, Migration, MigrationType, Migrator},
+};
+
+use super::{lease::Epoch, pg_error, run};
+
+const MIGRATIONS: [(i64, &str, &str); 1] = [(
+    1,
+    "schema",
+    include_str!("../../migrations/0001_schema.sql"),
+)];
+
+/// Without CASCADE, so that nothing of the user's goes with it.
+const UNINSTALL: &str = "
+    DROP FUNCTION hmhybrid.guard, hmhybrid.capture, hmhybrid.footprint;
+    DROP SEQUENCE hmhybrid.captured, hmhybrid.capture_limit;
+    DROP TABLE hmhybrid.journal, hmhybrid.refused, hmhybrid.mark, hmhybrid.lease, hmhybrid.layout,
+        hmhybrid.pattern, hmhybrid.change, hmhybrid.migration;
+    DROP SCHEMA hmhybrid";
+
+pub async fn is_installed(conn: &mut PgConnection) -> Result<bool> {
+    let query = sqlx::query_scalar("SELECT to_regclass('hmhybrid.migration') IS NOT NULL");
+    query.fetch_one(conn).await.map_err(pg_error)
+}
+
+pub async fn migrate(conn: &mut PgConnection) -> Result<()> {
+    let migration = |&(version, name, sql): &(i64, &'static str, &'static str)| {
+        Migration::new(
+            version,
+            name.into(),
+            MigrationType::Simple,
+            sql.into_sql_str(),
+            false,
+        )
+    };
+    let mut migrator = Migrator::with_migrations(MIGRATIONS.iter().map(migration).collect());
+    // Users run sqlx too, so its usual table is theirs.
+    migrator.dangerous_set_table_name("hmhybrid.migration");
+    if !is_installed(conn).await? {
+        migrator.create_schema("hmhybrid");
+    }
+    let error = match migrator.run_direct(None, conn, false).await {
+        Ok(()) => return Ok(()),
+        Err(MigrateError::Execute(error) | MigrateError::ExecuteMigration(error, _)) => {
+            pg_error(error)
+        }
+        Err(MigrateError::VersionMissing(version)) => Error::new(
+            Code::NOT_SUPPORTED,
+            format!("it has the later version {version}"),
+        )
+        .hint("Run the release that installed it, or a later one."),
+        Err(other) => Error::new(Code::WRONG_STATE, other.to_string()),
+    };
+    let error = match error.code {
+        Code::NO_PRIVILEGE => {
+            error.hint("Give the role CREATE on the database: GRANT CREATE ON DATABASE ... TO ...")
+        }
+        _ => error,
+    };
+    Err(error.context("could not set up the hmhybrid schema"))
+}
+
+pub async fn uninstall(conn: &mut PgConnection, epoch: Epoch) -> Result<()> {
+    run(conn, "BEGIN; LOCK hmhybrid.journal").await?;
+    epoch.check(conn).await?;
+    run(conn, UNINSTALL)
+        .await
+        .map_err(|error| error.context("could not drop the hmhybrid schema"))?;
+    run(conn, "COMMIT").await
+}
+
+/// The patterns that Register has stored, as names and SQL.
+pub async fn stored_patterns(conn: &mut PgConnection) -> Result<Vec<(String, String)>> {
+    let query = sqlx::query_as("SELECT name, sql FROM hmhybrid.pattern");
+    query.fetch_all(conn).await.map_err(pg_error)
+}
+
+pub async fn store_patterns(conn: &mut PgConnection, patterns: &[(&str, &str)]) -> Result<()> {
+    let (names, sql): (Vec<&str>, Vec<&str>) = patterns.iter().copied().unzip();
+    let query = sqlx::query(
+        "INSERT INTO hmhybrid.pattern SELECT unnest($1), unnest($2)
+         ON CONFLICT (name) DO UPDATE SET sql = excluded.sql",
+    );
+    query
+        .bind(names)
+        .bind(sql)
+        .execute(conn)
+        .await
+        .map(drop)
+        .map_err(pg_error)
+}
+
+pub async fn forget_patterns(conn: &mut PgConnection, names: &[String]) -> Result<()> {
+    let query = sqlx::query("DELETE FROM hmhybrid.pattern WHERE name = ANY ($1)");
+    query
+        .bind(names)
+        .execute(conn)
+        .await
+        .map(drop)
+        .map_err(pg_error)
+}

@@ -1,0 +1,119 @@
+//! What a server is told when it starts.
+
+use std::{fmt, net::SocketAddr, ops::RangeInclusive, str::FromStr, sync::Arc, time::Duration};
+
+use hmhybrid_files::Pattern;
+use hmhybrid_value::{Code, Error, Result};
+
+use crate::limits::MAX_PATTERNS;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Durability {
+    /// A write is acknowledged once PostgreSQL has committed its journal record.
+    #[default]
+    Sync,
+    /// A write is acknowledged at once. A crash loses what the journal has yet to take.
+    Async,
+}
+
+impl FromStr for Durability {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Durability, String> {
+        match text.to_ascii_lowercase().as_str() {
+            "sync" => Ok(Durability::Sync),
+            "async" => Ok(Durability::Async),
+            _ => Err("durability is either sync or async".into()),
+        }
+    }
+}
+
+impl fmt::Display for Durability {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Durability::Sync => "sync",
+            Durability::Async => "async",
+        })
+    }
+}
+
+/// Not `Debug`: the URL can hold a password.
+#[derive(Clone)]
+pub struct Settings {
+    pub database_url: String,
+    pub patterns: Vec<Pattern>,
+    pub grpc_listen: SocketAddr,
+    pub durability: Durability,
+    pub flush_interval: Duration,
+    /// How far the tables may fall behind before writers are held back.
+    pub max_lag: Duration,
+    pub lease: Duration,
+    /// Tables never to own.
+    pub write_through: Vec<String>,
+    /// For forwarded statements. The server holds five more for itself.
+    pub connections: usize,
+}
+
+impl Settings {
+    pub fn new(database_url: impl Into<String>) -> Settings {
+        Settings {
+            database_url: database_url.into(),
+            patterns: Vec::new(),
+            grpc_listen: ([127, 0, 0, 1], 7432).into(),
+            durability: Durability::Sync,
+            flush_interval: Duration::from_millis(100),
+            max_lag: Duration::from_secs(2),
+            lease: Duration::from_secs(3),
+            write_through: Vec::new(),
+            connections: 16,
+        }
+    }
+
+    pub(crate) fn check(&self) -> Result<()> {
+        let (ms, hour) = (Duration::from_millis, Duration::from_secs(3600));
+        in_range("flush_interval", self.flush_interval, ms(1)..=hour)?;
+        in_range(
+            "max_lag",
+            self.max_lag,
+            ms(100).max(self.flush_interval * 2)..=hour * 2,
+        )?;
+        in_range("lease", self.lease, ms(500)..=hour)?;
+        in_range("connections", self.connections, 1..=1000)?;
+        in_range(
+            "the number of patterns",
+            self.patterns.len(),
+            0..=MAX_PATTERNS,
+        )
+    }
+}
+
+fn in_range<T: PartialOrd + fmt::Debug>(
+    name: &str,
+    value: T,
+    range: RangeInclusive<T>,
+) -> Result<()> {
+    if range.contains(&value) {
+        return Ok(());
+    }
+    Err(Error::new(
+        Code::INVALID_PARAMETER,
+        format!("{name} is out of range at {value:?}"),
+    )
+    .hint(format!(
+        "Set it between {:?} and {:?}.",
+        range.start(),
+        range.end()
+    )))
+}
+
+/// How far the load of one table has come.
+#[derive(Clone, Debug)]
+pub struct Loading {
+    pub table: String,
+    pub rows: u64,
+    /// PostgreSQL's estimate, or 0 if it has none.
+    pub estimated_rows: u64,
+    pub done: bool,
+}
+
+pub type OnProgress = Arc<dyn Fn(&Loading) + Send + Sync>;

@@ -1,0 +1,136 @@
+//! SQL as text: what kind of statement it is, which names it mentions, and its syntax tree.
+//!
+//! PostgreSQL judges validity. The parser here only has to recognise what memory can run.
+
+use hmhybrid_files::{TokenKind, tokens};
+use hmhybrid_value::{Code, Error, Result};
+use sqlparser::{ast, dialect::PostgreSqlDialect, parser::Parser, tokenizer::Token};
+
+use crate::limits::{MAX_PLANNED_TOKENS, MAX_SQL_BYTES};
+
+/// Why a statement is forwarded, as a lowercase phrase for the user.
+#[derive(Clone, Debug)]
+pub struct Unsupported(pub String);
+
+pub type Planned<T> = Result<T, Unsupported>;
+
+pub fn unsupported<T>(what: impl std::fmt::Display) -> Planned<T> {
+    Err(Unsupported(format!("{what} does not run in memory")))
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    /// SELECT and the statements that change rows, whose tables PostgreSQL can name in advance.
+    Data,
+    /// DDL and the rest, which might do anything.
+    Utility,
+}
+
+/// Sorts a statement, and refuses what cannot be part of a request.
+pub fn classify(sql: &str) -> Result<Kind> {
+    if sql.len() > MAX_SQL_BYTES {
+        let detail = format!("It has {} bytes; the limit is {MAX_SQL_BYTES}.", sql.len());
+        return Err(Error::new(Code::LIMIT_EXCEEDED, "statement is too long")
+            .detail(detail)
+            .hint("Pass large values as parameters."));
+    }
+    let first: Vec<String> = words(sql).take(3).collect();
+    let first: Vec<&str> = first.iter().map(String::as_str).collect();
+    match first[..] {
+        ["rollback", "to", ..] | ["rollback", _, "to"] => Ok(Kind::Utility),
+        [
+            "begin" | "start" | "commit" | "end" | "rollback" | "abort",
+            ..,
+        ]
+        | ["prepare", "transaction"] => Err(Error::new(
+            Code::NOT_SUPPORTED,
+            "transaction control is not a call",
+        )
+        .hint("Send the statements as one request; they run as one transaction.")),
+        ["copy", ..] if words(sql).any(|word| word == "stdin" || word == "stdout") => {
+            Err(Error::new(
+                Code::NOT_SUPPORTED,
+                "COPY to or from the client is not a call",
+            )
+            .hint("Use INSERT or SELECT instead."))
+        }
+        ["select" | "with" | "values" | "table", ..]
+        | ["insert" | "update" | "delete" | "merge", ..] => Ok(Kind::Data),
+        _ => Ok(Kind::Utility),
+    }
+}
+
+/// The keywords and names in `sql`, spelled as the catalog spells them.
+pub fn words(sql: &str) -> impl Iterator<Item = String> {
+    tokens(sql).filter_map(|token| match token.kind {
+        TokenKind::Word => Some(token.text.to_ascii_lowercase()),
+        TokenKind::QuotedName => {
+            let (_, rest) = token.text.split_once('"')?;
+            Some(rest.strip_suffix('"')?.replace("\"\"", "\""))
+        }
+        _ => None,
+    })
+}
+
+/// The words of `sql`, each once. Any function that it calls by name is among them.
+pub fn vocabulary(sql: &str) -> Vec<String> {
+    let mut all: Vec<String> = words(sql).collect();
+    all.sort_unstable();
+    all.dedup();
+    all
+}
+
+pub fn quote(name: &str) -> String {
+    format!("\"{}\"", name.replace('"', "\"\""))
+}
+
+pub fn name_of(ident: &ast::Ident) -> String {
+    match ident.quote_style {
+        Some(_) => ident.value.clone(),
+        None => ident.value.to_ascii_lowercase(),
+    }
+}
+
+pub fn names_of(name: &ast::ObjectName) -> Vec<String> {
+    let parts = name.0.iter().filter_map(|part| part.as_ident());
+    parts.map(name_of).collect()
+}
+
+/// A relation's name as `to_regclass` reads it.
+pub fn relation_name(name: &ast::ObjectName) -> String {
+    let parts: Vec<String> = names_of(name).iter().map(|part| quote(part)).collect();
+    parts.join(".")
+}
+
+pub fn parse_statement(sql: &str) -> Planned<ast::Statement> {
+    parse(sql, Parser::parse_statement)
+}
+
+pub fn parse_expr(sql: &str) -> Planned<ast::Expr> {
+    parse(sql, Parser::parse_expr)
+}
+
+fn parse<T, E>(sql: &str, rule: fn(&mut Parser<'static>) -> Result<T, E>) -> Planned<T> {
+    let code = tokens(sql).filter(|token| token.kind != TokenKind::Comment);
+    let mut after_literal = false;
+    for (count, token) in code.enumerate() {
+        if count == MAX_PLANNED_TOKENS {
+            return unsupported(format!("a statement of over {MAX_PLANNED_TOKENS} tokens"));
+        }
+        // PostgreSQL joins 'a' and 'b' across a line break; the parser would see an alias.
+        let literal = token.kind == TokenKind::Literal;
+        if literal && after_literal {
+            return unsupported("a string continued on another line");
+        }
+        after_literal = literal;
+    }
+    let parsed = Parser::new(&PostgreSqlDialect {})
+        .try_with_sql(sql)
+        .ok()
+        .and_then(|mut parser| {
+            let tree = rule(&mut parser).ok()?;
+            while parser.consume_token(&Token::SemiColon) {}
+            (parser.peek_token().token == Token::EOF).then_some(tree)
+        });
+    parsed.map_or_else(|| unsupported("this syntax"), Ok)
+}

@@ -1,0 +1,102 @@
+//! A call's parameters, and how they become values of the statement's types.
+
+use std::borrow::Cow;
+
+use hmhybrid_value::{Code, Error, Result, Type, Value};
+
+#[derive(Clone, Debug)]
+pub enum Param {
+    Null,
+    Bool(bool),
+    Int(i64),
+    Real(f64),
+    Text(String),
+    Blob(Vec<u8>),
+    /// One that memory could not read, with PostgreSQL's reading of it.
+    Checked(Box<Checked>),
+}
+
+#[derive(Clone, Debug)]
+pub struct Checked {
+    pub given: Param,
+    pub ty: Type,
+    pub reading: Result<Value<'static>>,
+}
+
+impl Param {
+    /// The value as type `ty`, or `None` if PostgreSQL has to be asked.
+    pub fn read(&self, ty: Type) -> Option<Result<Value<'_>>> {
+        let value = match (self, ty) {
+            (Param::Null, _) => Value::Null,
+            (Param::Int(n), Type::Int8) => Value::Int(*n),
+            (Param::Int(n), Type::Int4) => Value::Int(i32::try_from(*n).ok()?.into()),
+            (Param::Int(n), Type::Int2) => Value::Int(i16::try_from(*n).ok()?.into()),
+            (Param::Text(text), _) => Value::parse(text, ty)?,
+            (Param::Bool(flag), Type::Bool) => Value::Bool(*flag),
+            (Param::Real(x), Type::Float8) if !x.is_nan() => Value::Float(*x),
+            (Param::Blob(bytes), Type::Bytea) => Value::Bytes(Cow::Borrowed(bytes)),
+            (Param::Checked(checked), _) if checked.ty == ty => {
+                return Some(
+                    checked
+                        .reading
+                        .as_ref()
+                        .map(Value::borrowed)
+                        .map_err(Error::clone),
+                );
+            }
+            (Param::Checked(checked), _) => return checked.given.read(ty),
+            _ => match self.spell(Some(ty)) {
+                Ok(text) => Value::parse(&text?, ty)?.into_owned(),
+                Err(error) => return Some(Err(error)),
+            },
+        };
+        Some(Ok(value))
+    }
+
+    /// The literal that stands for it, as a parameter of type `ty` where that is known.
+    pub fn spell(&self, ty: Option<Type>) -> Result<Option<Cow<'_, str>>> {
+        let text = match self {
+            Param::Null => return Ok(None),
+            Param::Text(text) => return Ok(Some(text.into())),
+            Param::Checked(checked) => return checked.given.spell(ty),
+            Param::Bool(flag) => flag.to_string(),
+            Param::Int(n) => n.to_string(),
+            Param::Real(x) => format!("{x:?}").replace("inf", "Infinity"),
+            Param::Blob(bytes) => match ty {
+                // A domain over bytea is opaque.
+                None | Some(Type::Bytea | Type::Opaque(_)) => {
+                    return Ok(Value::Bytes(bytes.into())
+                        .to_text(Type::Bytea)
+                        .map(Cow::Owned));
+                }
+                Some(ty) => {
+                    let message = format!("a blob was given for a parameter of type {}", ty.name());
+                    return Err(Error::new(Code::TYPE_MISMATCH, message)
+                        .hint("A blob fits bytea alone. Text fits any type."));
+                }
+            },
+        };
+        Ok(Some(text.into()))
+    }
+
+    pub fn len_bytes(&self) -> usize {
+        size_of::<Param>()
+            + match self {
+                Param::Text(text) => text.len(),
+                Param::Blob(bytes) => bytes.len(),
+                _ => 0,
+            }
+    }
+}
+
+pub fn check_count(given: usize, types: &[Type]) -> Result<()> {
+    if given == types.len() {
+        return Ok(());
+    }
+    let message = format!(
+        "wrong number of parameters: {given} given, {} required",
+        types.len()
+    );
+    Err(Error::new(Code::PROTOCOL_VIOLATION, message)
+        .hint("Give one value for each of $1, $2, ...; `hmhybrid explain` lists their types."))
+}
