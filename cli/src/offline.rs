@@ -1,0 +1,45 @@
+//! `release` and `uninstall`, which work on the database while no server runs.
+
+use std::io;
+
+use hmhybrid_server::Released;
+use serde_json::json;
+
+use crate::failure::Outcome;
+use crate::log;
+use crate::output::{Output, count};
+use crate::settings::Flags;
+
+pub async fn release(flags: &Flags, out: &mut Output) -> Outcome {
+    let released = hmhybrid_server::release(&prepare(flags)?).await?;
+    Ok(print(&released, out)?)
+}
+
+pub async fn uninstall(flags: &Flags, out: &mut Output) -> Outcome {
+    let released = hmhybrid_server::uninstall(&prepare(flags)?).await?;
+    print(&released, out)?;
+    if !out.is_json() {
+        out.line("Nothing of hmhybrid is left in the database.")?;
+    }
+    Ok(())
+}
+
+/// Starts the log, and returns the database URL.
+fn prepare(flags: &Flags) -> Outcome<String> {
+    let config = flags.resolve()?;
+    log::start(config.log);
+    Ok(config.server.database_url)
+}
+
+fn print(released: &Released, out: &mut Output) -> io::Result<()> {
+    let (transactions, tables) = (released.transactions, &released.tables);
+    if out.is_json() {
+        return out.object(&json!({ "transactions": transactions, "tables": tables }));
+    }
+    let applied = count(transactions, "transaction");
+    out.line(&format!("Applied {applied} from the journal."))?;
+    match tables.is_empty() {
+        true => out.line("No table had triggers to lift."),
+        false => out.line(&format!("Lifted the triggers of {}.", tables.join(", "))),
+    }
+}

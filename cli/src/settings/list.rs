@@ -1,0 +1,196 @@
+//! Every setting, defined once for the flag, the variable and the file.
+
+use std::mem;
+use std::net::SocketAddr;
+use std::path::Path;
+use std::str::FromStr;
+use std::time::Duration;
+
+use hmhybrid_files::tokens;
+
+use super::Config;
+
+pub const DATABASE_URL: &str = "database_url";
+
+/// Takes one value, with the folder that a relative path starts from. Fails with a hint.
+type Apply = fn(&mut Config, &str, &Path) -> Result<(), String>;
+
+pub struct Setting {
+    pub name: &'static str,
+    pub value_name: &'static str,
+    pub help: &'static str,
+    /// Spells the default for the help text.
+    pub default: Option<fn(&Config) -> String>,
+    /// Whether it takes several values.
+    pub list: bool,
+    /// Whether `release` and `uninstall` take it too.
+    pub offline: bool,
+    pub apply: Apply,
+}
+
+impl Setting {
+    pub fn flag(&self) -> String {
+        self.name.replace('_', "-")
+    }
+
+    pub fn variable(&self) -> String {
+        format!("HMHYBRID_{}", self.name.to_ascii_uppercase())
+    }
+}
+
+const PLAIN: Setting = Setting {
+    name: "",
+    value_name: "",
+    help: "",
+    default: None,
+    list: false,
+    offline: false,
+    apply: |_, _, _| Ok(()),
+};
+
+pub static SETTINGS: &[Setting] = &[
+    Setting {
+        name: DATABASE_URL,
+        value_name: "URL",
+        help: "The PostgreSQL database. Other users can see a flag, so prefer the variable",
+        offline: true,
+        apply: |config, text, _| set(&mut config.server.database_url, Ok(text.into())),
+        ..PLAIN
+    },
+    Setting {
+        name: "patterns",
+        value_name: "FILE",
+        help: "A patterns file to serve; may be repeated",
+        list: true,
+        apply: |config, text, folder| {
+            if !text.is_empty() {
+                config.patterns.push(folder.join(text));
+            }
+            Ok(())
+        },
+        ..PLAIN
+    },
+    Setting {
+        name: "grpc_listen",
+        value_name: "ADDRESS",
+        help: "Where to listen for gRPC",
+        default: Some(|config| config.server.grpc_listen.to_string()),
+        apply: |config, text, _| set(&mut config.server.grpc_listen, address(text)),
+        ..PLAIN
+    },
+    Setting {
+        name: "durability",
+        value_name: "sync|async",
+        help: "Whether a write is acknowledged after it is journaled, or before",
+        default: Some(|config| config.server.durability.to_string()),
+        apply: |config, text, _| {
+            let durability = word(text, "Use sync or async.");
+            set(&mut config.server.durability, durability)
+        },
+        ..PLAIN
+    },
+    Setting {
+        name: "flush_interval",
+        value_name: "DURATION",
+        help: "How often writes are applied to their tables",
+        default: Some(|config| format!("{:?}", config.server.flush_interval)),
+        apply: |config, text, _| set(&mut config.server.flush_interval, duration(text)),
+        ..PLAIN
+    },
+    Setting {
+        name: "max_lag",
+        value_name: "DURATION",
+        help: "Writers are slowed once the tables are nearly this far behind",
+        default: Some(|config| format!("{:?}", config.server.max_lag)),
+        apply: |config, text, _| set(&mut config.server.max_lag, duration(text)),
+        ..PLAIN
+    },
+    Setting {
+        name: "lease",
+        value_name: "DURATION",
+        help: "How long a successor waits for a server that has gone silent",
+        default: Some(|config| format!("{:?}", config.server.lease)),
+        apply: |config, text, _| set(&mut config.server.lease, duration(text)),
+        ..PLAIN
+    },
+    Setting {
+        name: "write_through",
+        value_name: "TABLES",
+        help: "Tables never to own, so that others may write them; separated by commas",
+        list: true,
+        apply: |config, text, _| {
+            config.server.write_through.extend(table_names(text));
+            Ok(())
+        },
+        ..PLAIN
+    },
+    Setting {
+        name: "connections",
+        value_name: "N",
+        help: "The most connections to PostgreSQL for forwarded SQL",
+        default: Some(|config| config.server.connections.to_string()),
+        apply: |config, text, _| {
+            let connections = word(text, "Give a whole number, such as 16.");
+            set(&mut config.server.connections, connections)
+        },
+        ..PLAIN
+    },
+    Setting {
+        name: "log",
+        value_name: "LEVEL",
+        help: "What to log: off, error, warn, info, debug or trace",
+        default: Some(|config| config.log.to_string()),
+        offline: true,
+        apply: |config, text, _| {
+            let hint = "Use off, error, warn, info, debug or trace.";
+            set(&mut config.log, word(text, hint))
+        },
+        ..PLAIN
+    },
+];
+
+fn set<T>(field: &mut T, value: Result<T, String>) -> Result<(), String> {
+    *field = value?;
+    Ok(())
+}
+
+/// Parses `text` in any letter case.
+fn word<T: FromStr>(text: &str, hint: &str) -> Result<T, String> {
+    let word = Some(text.to_ascii_lowercase()).filter(|word| !word.is_empty());
+    word.and_then(|word| word.parse().ok()).ok_or(hint.into())
+}
+
+fn address(text: &str) -> Result<SocketAddr, String> {
+    let hint = "Give an IP address and a port, such as 127.0.0.1:7432 or [::1]:7432.";
+    match text.strip_prefix("localhost:") {
+        Some(port) => word(&format!("127.0.0.1:{port}"), hint),
+        None => word(text, hint),
+    }
+}
+
+/// A number and a unit. A bare number is refused: it could be seconds or milliseconds.
+fn duration(text: &str) -> Result<Duration, String> {
+    let hint = "Give a number and a unit (ms, s, min or h), such as 100ms or 1.5s.";
+    let number = text.trim_end_matches(|c: char| c.is_ascii_alphabetic());
+    let unit = match text[number.len()..].to_ascii_lowercase().as_str() {
+        "ms" => 1e-3,
+        "s" | "sec" => 1.0,
+        "m" | "min" => 60.0,
+        "h" => 3600.0,
+        _ => return Err(hint.into()),
+    };
+    let number: f64 = word(number.trim_end(), hint)?;
+    Duration::try_from_secs_f64(number * unit).map_err(|_| hint.into())
+}
+
+/// Splits at the commas that are not inside a quoted name.
+fn table_names(text: &str) -> impl Iterator<Item = String> {
+    let commas = tokens(text).filter(|token| token.text == ",");
+    let mut start = 0;
+    commas
+        .map(|comma| comma.offset)
+        .chain([text.len()])
+        .map(move |end| text[mem::replace(&mut start, end + 1)..end].trim())
+        .filter(|name| !name.is_empty())
+        .map(str::to_owned)
+}
