@@ -103,10 +103,8 @@ impl Client {
     /// Runs one call and returns its rows in parts, for results too large to hold.
     pub async fn stream(&self, call: Call) -> Result<RowStream> {
         let response = self.rpc().query(proto::Call::from(call)).await;
-        Ok(RowStream {
-            parts: self.unpack(response, Effect::MayWrite)?,
-            address: self.0.address.clone(),
-        })
+        let parts = self.unpack(response, Effect::MayWrite)?;
+        RowStream::start(parts, self.0.address.clone()).await
     }
 
     /// Returns once every write acknowledged so far is in its table.

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use tokio_stream::{Stream, StreamExt};
+use tonic::Streaming;
 
 use crate::error::{Effect, NO_SUCH_COLUMN, TYPE_MISMATCH};
 use crate::{Error, FromValue, Result, proto};
@@ -115,11 +116,23 @@ tuple_from_row!([] A 0 B 1 C 2 D 3 E 4 F 5 G 6 H 7 I 8 J 9 K 10 L 11 M 12 N 13 O
 /// A result in parts. The first names the columns, and the last carries [`Rows::affected`].
 #[derive(Debug)]
 pub struct RowStream {
-    pub(crate) parts: tonic::Streaming<proto::Result>,
-    pub(crate) address: Arc<str>,
+    first: Option<Rows>,
+    parts: Streaming<proto::Result>,
+    address: Arc<str>,
 }
 
 impl RowStream {
+    /// Waits for the first part, so that a call that fails outright does so here.
+    pub(crate) async fn start(parts: Streaming<proto::Result>, address: Arc<str>) -> Result<Self> {
+        let mut stream = RowStream {
+            first: None,
+            parts,
+            address,
+        };
+        stream.first = stream.next().await.transpose()?;
+        Ok(stream)
+    }
+
     /// The next part, or `None` after the last.
     pub async fn next(&mut self) -> Option<Result<Rows>> {
         StreamExt::next(self).await
@@ -130,6 +143,9 @@ impl Stream for RowStream {
     type Item = Result<Rows>;
 
     fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Rows>>> {
+        if let Some(first) = self.first.take() {
+            return Poll::Ready(Some(Ok(first)));
+        }
         Pin::new(&mut self.parts)
             .poll_next(cx)
             .map_ok(Rows)
