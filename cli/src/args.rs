@@ -119,7 +119,7 @@ pub struct Query {
     )]
     pub words: Vec<String>,
     /// Run this one statement instead of a registered one
-    #[arg(long)]
+    #[arg(long, allow_hyphen_values = true)]
     pub sql: Option<String>,
     /// The parameter that stands for NULL
     #[arg(long, value_name = "TEXT", default_value = r"\N")]
@@ -145,7 +145,7 @@ pub struct Explain {
     #[arg(value_name = "NAME|FILE")]
     pub targets: Vec<String>,
     /// Explain this one statement
-    #[arg(long)]
+    #[arg(long, allow_hyphen_values = true)]
     pub sql: Option<String>,
     #[command(flatten)]
     pub server: Server,

@@ -25,5 +25,5 @@ pub async fn run(args: Demo, out: &mut Output) -> Outcome {
 }
 
 fn failed(cause: impl Display) -> Error {
-    Error::new(Code::INTERNAL, format!("the demo failed: {cause}"))
+    Error::new(Code::IO_ERROR, format!("the demo failed: {cause}"))
 }

@@ -22,8 +22,8 @@ TABLE = """CREATE TABLE IF NOT EXISTS example_accounts (
 PATTERNS = {
     "open_account": "INSERT INTO example_accounts VALUES ($1, $2, $3)",
     "close_account": "DELETE FROM example_accounts WHERE id = $1",
-    "deposit": "UPDATE example_accounts SET balance = balance + $2 WHERE id = $1",
-    "account": "SELECT owner, balance FROM example_accounts WHERE id = $1",
+    "add_money": "UPDATE example_accounts SET balance = balance + $2 WHERE id = $1",
+    "get_account": "SELECT owner, balance FROM example_accounts WHERE id = $1",
 }
 
 
@@ -65,7 +65,7 @@ def main(cache: CacheStub) -> None:
 
     for key, owner in [(1, "Ada"), (2, "Grace")]:
         execute(cache, call("close_account", key), call("open_account", key, owner, 50))
-    execute(cache, call("deposit", 1, -20), call("deposit", 2, 20))
+    execute(cache, call("add_money", 1, -20), call("add_money", 2, 20))
 
     try:
         execute(cache, call("open_account", 1, "Edsger", 0))
@@ -73,7 +73,7 @@ def main(cache: CacheStub) -> None:
         print("refused:", dict(error.trailing_metadata())["sqlstate"])
 
     # Many transactions in one message: this is where the speed is.
-    requests = [pb.Request(id=key, calls=[call("account", key)]) for key in (1, 2)]
+    requests = [pb.Request(id=key, calls=[call("get_account", key)]) for key in (1, 2)]
     batches = cache.Pipeline(iter([pb.RequestBatch(requests=requests)]))
     replies = [reply for batch in batches for reply in batch.replies]
     for reply in sorted(replies, key=lambda reply: reply.id):

@@ -1,0 +1,12 @@
+//! Drives the real binary, and the Rust client, against a real PostgreSQL.
+
+mod bad_input;
+mod client_streams;
+mod client_values;
+mod commands;
+mod examples;
+mod formats;
+mod lifecycle;
+mod relay;
+mod settings;
+mod support;
