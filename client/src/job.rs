@@ -27,6 +27,7 @@ impl Job {
             id: 0,
             calls: calls.into_iter().map(Into::into).collect(),
             independent,
+            step: None,
         };
         let bytes = request.encoded_len();
         let (reply, ticket) = oneshot::channel();
