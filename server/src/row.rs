@@ -4,7 +4,7 @@
 
 use std::borrow::Cow;
 
-use hmhybrid_value::{Numeric, Type, Value};
+use hmhybrid_value::{Interval, Numeric, Type, Value};
 
 use crate::schema::ColumnId;
 
@@ -18,7 +18,7 @@ fn fixed_width(ty: Type) -> Option<usize> {
         Type::Int2 => Some(2),
         Type::Int4 | Type::Date | Type::Float4 => Some(4),
         Type::Int8 | Type::Float8 | Type::Timestamp | Type::TimestampTz => Some(8),
-        Type::Uuid => Some(16),
+        Type::Uuid | Type::Interval => Some(16),
         _ => None,
     }
 }
@@ -86,6 +86,7 @@ impl Field {
                 Value::Timestamp(i64::from_le_bytes(array(row, at)))
             }
             Type::Uuid => Value::Uuid(array(row, at)),
+            Type::Interval => Value::Interval(Interval::from_bytes(array(row, at))),
             Type::Numeric => Value::Numeric(Numeric::unpack(self.variable(row))),
             Type::Bytea => Value::Bytes(Cow::Borrowed(self.variable(row))),
             _ => Value::Text(Cow::Borrowed(
@@ -107,6 +108,7 @@ impl Field {
             (Value::Float(x), _) => put(&x.to_le_bytes()),
             (Value::Date(days), _) => put(&days.to_le_bytes()),
             (Value::Uuid(bytes), _) => put(bytes),
+            (Value::Interval(interval), _) => put(&interval.to_bytes()),
             _ => unreachable!("a value of the wrong type for {:?}", self.ty),
         }
     }

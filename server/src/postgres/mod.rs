@@ -59,6 +59,7 @@ impl Database {
         let fixed = [
             ("TimeZone", "UTC"),
             ("DateStyle", "ISO"),
+            ("IntervalStyle", "postgres"),
             ("bytea_output", "hex"),
             ("extra_float_digits", "1"),
             ("standard_conforming_strings", "on"),

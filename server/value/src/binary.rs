@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use crate::{Code, Error, Numeric, Result, Type, Value, datetime};
+use crate::{Code, Error, Interval, Numeric, Result, Type, Value, datetime};
 
 impl<'a> Value<'a> {
     /// Reads what the type's send function writes. Malformed bytes are an error.
@@ -25,6 +25,7 @@ impl<'a> Value<'a> {
             Type::Timestamp | Type::TimestampTz => {
                 datetime::checked_timestamp(i64::from_be_bytes(exactly(bytes)?))?
             }
+            Type::Interval => Value::Interval(Interval::from_bytes(exactly(bytes)?)),
         })
     }
 
@@ -47,6 +48,7 @@ impl<'a> Value<'a> {
             (Value::Bytes(bytes), _) => out.extend_from_slice(bytes),
             (Value::Uuid(uuid), _) => out.extend_from_slice(uuid),
             (Value::Date(days), _) => out.extend(days.to_be_bytes()),
+            (Value::Interval(interval), _) => out.extend(interval.to_bytes()),
         }
     }
 }

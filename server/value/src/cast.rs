@@ -54,7 +54,9 @@ impl<'a> Value<'a> {
             }
             // In UTC the two timestamp types agree.
             Value::Timestamp(_) => Ok(self),
-            Value::Null | Value::Bytes(_) | Value::Uuid(_) => Err(no_cast(from, to)),
+            Value::Null | Value::Bytes(_) | Value::Uuid(_) | Value::Interval(_) => {
+                Err(no_cast(from, to))
+            }
         }
     }
 }

@@ -12,17 +12,31 @@ impl Code {
     pub const OUTCOME_UNKNOWN: Code = Code(*b"08007");
     pub const PROTOCOL_VIOLATION: Code = Code(*b"08P01");
     pub const NOT_SUPPORTED: Code = Code(*b"0A000");
+    pub const CARDINALITY: Code = Code(*b"21000");
     pub const STRING_TOO_LONG: Code = Code(*b"22001");
     pub const OUT_OF_RANGE: Code = Code(*b"22003");
     pub const DATETIME_OVERFLOW: Code = Code(*b"22008");
+    pub const BAD_SUBSTRING: Code = Code(*b"22011");
     pub const DIVISION_BY_ZERO: Code = Code(*b"22012");
+    pub const BAD_POWER: Code = Code(*b"2201F");
+    pub const BAD_LIMIT: Code = Code(*b"2201W");
+    pub const BAD_OFFSET: Code = Code(*b"2201X");
     pub const BAD_ENCODING: Code = Code(*b"22021");
     pub const INVALID_PARAMETER: Code = Code(*b"22023");
+    pub const BAD_ESCAPE: Code = Code(*b"22025");
     pub const BAD_BINARY: Code = Code(*b"22P03");
+    pub const RESTRICT_VIOLATION: Code = Code(*b"23001");
     pub const NOT_NULL_VIOLATION: Code = Code(*b"23502");
+    pub const FOREIGN_KEY_VIOLATION: Code = Code(*b"23503");
     pub const UNIQUE_VIOLATION: Code = Code(*b"23505");
     pub const CHECK_VIOLATION: Code = Code(*b"23514");
+    pub const ALREADY_IN_TRANSACTION: Code = Code(*b"25001");
+    pub const NO_TRANSACTION: Code = Code(*b"25P01");
+    pub const TRANSACTION_FAILED: Code = Code(*b"25P02");
+    pub const IDLE_TIMEOUT: Code = Code(*b"25P03");
     pub const UNKNOWN_STATEMENT: Code = Code(*b"26000");
+    pub const SERIALIZATION_FAILURE: Code = Code(*b"40001");
+    pub const DEADLOCK: Code = Code(*b"40P01");
     pub const NO_PRIVILEGE: Code = Code(*b"42501");
     pub const SYNTAX_ERROR: Code = Code(*b"42601");
     pub const TYPE_MISMATCH: Code = Code(*b"42804");
@@ -36,6 +50,8 @@ impl Code {
     pub const NOT_READY: Code = Code(*b"57P03");
     pub const IO_ERROR: Code = Code(*b"58030");
     pub const BAD_FILE: Code = Code(*b"F0000");
+    /// Our own, and never shown to a client: see [`Error::defer`].
+    pub const DEFER: Code = Code(*b"HM001");
     pub const INTERNAL: Code = Code(*b"XX000");
     pub const CORRUPT: Code = Code(*b"XX001");
 
@@ -93,6 +109,12 @@ impl Error {
             column: String::new(),
             constraint: String::new(),
         }))
+    }
+
+    /// Only PostgreSQL can say what the result is, so the transaction must be forwarded.
+    #[cold]
+    pub fn defer() -> Error {
+        Error::new(Code::DEFER, "only PostgreSQL can compute this")
     }
 
     pub fn detail(mut self, detail: impl Into<String>) -> Error {

@@ -1,4 +1,4 @@
-//! Type modifiers: what `varchar(n)`, `char(n)`, `numeric(p, s)` and `timestamp(p)` do to a value.
+//! Type modifiers: what `varchar(n)`, `char(n)`, `numeric(p, s)` and the like do to a value.
 
 use std::borrow::Cow;
 use std::iter;
@@ -26,6 +26,10 @@ impl<'a> Value<'a> {
             Value::Timestamp(micros) => {
                 datetime::round(micros, typmod.0.unsigned_abs()).map(Value::Timestamp)
             }
+            Value::Interval(interval) => interval
+                .fit(typmod)
+                .map(Value::Interval)
+                .ok_or_else(Error::defer),
             other => Ok(other),
         }
     }

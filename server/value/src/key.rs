@@ -31,6 +31,11 @@ impl Value<'_> {
             Value::Text(text) => write_counted(unpadded(text, ty).as_bytes(), out),
             Value::Bytes(bytes) => write_counted(bytes, out),
             Value::Uuid(uuid) => out.extend(*uuid),
+            Value::Interval(interval) => {
+                let (days, micros) = interval.span();
+                write_signed(days, out);
+                write_signed(micros, out);
+            }
         }
     }
 }

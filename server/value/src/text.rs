@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::fmt::{self, Write};
 
-use crate::{Numeric, Type, Value, datetime, float};
+use crate::{Interval, Numeric, Type, Value, datetime, float};
 
 impl<'a> Value<'a> {
     /// Reads a literal, if PostgreSQL 14 to 18 all read it as the same value.
@@ -27,7 +27,19 @@ impl<'a> Value<'a> {
             Type::Date | Type::Timestamp | Type::TimestampTz => {
                 datetime::parse(text.trim_ascii(), ty)
             }
+            Type::Interval => Interval::parse(text.trim_ascii()).map(Value::Interval),
             Type::Opaque(_) => None,
+        }
+    }
+
+    /// Reads what PostgreSQL itself printed: also opaque values, and intervals that only some
+    /// versions have.
+    #[inline]
+    pub fn parse_output(text: &'a str, ty: Type) -> Option<Value<'a>> {
+        match ty {
+            Type::Interval => Interval::parse_output(text).map(Value::Interval),
+            Type::Opaque(_) => Some(Value::Text(Cow::Borrowed(text))),
+            _ => Value::parse(text, ty),
         }
     }
 
@@ -64,6 +76,7 @@ impl<'a> Value<'a> {
             }
             Value::Date(days) => datetime::write_date(*days, out),
             Value::Timestamp(micros) => datetime::write_timestamp(*micros, ty, out),
+            Value::Interval(interval) => write!(out, "{interval}"),
         }
     }
 }

@@ -18,12 +18,13 @@ pub enum Type {
     Date,
     Timestamp,
     TimestampTz,
+    Interval,
     Opaque(u32),
 }
 
 impl Type {
     /// Every type but the opaque ones.
-    pub const NATIVE: [Type; 15] = [
+    pub const NATIVE: [Type; 16] = [
         Type::Bool,
         Type::Int2,
         Type::Int4,
@@ -39,6 +40,7 @@ impl Type {
         Type::Date,
         Type::Timestamp,
         Type::TimestampTz,
+        Type::Interval,
     ];
 
     pub fn from_oid(oid: u32) -> Type {
@@ -55,24 +57,36 @@ impl Type {
         self.catalog_entry().1
     }
 
-    fn catalog_entry(self) -> (u32, &'static str) {
+    /// The element type, if this is the built-in array of a native type.
+    pub fn element(self) -> Option<Type> {
+        Type::NATIVE.into_iter().find(|ty| ty.array() == Some(self))
+    }
+
+    /// The array of a native type.
+    pub fn array(self) -> Option<Type> {
+        (!self.is_opaque()).then(|| Type::Opaque(self.catalog_entry().2))
+    }
+
+    /// The OID, the name, and the OID of the array.
+    fn catalog_entry(self) -> (u32, &'static str, u32) {
         match self {
-            Type::Bool => (16, "boolean"),
-            Type::Int2 => (21, "smallint"),
-            Type::Int4 => (23, "integer"),
-            Type::Int8 => (20, "bigint"),
-            Type::Float4 => (700, "real"),
-            Type::Float8 => (701, "double precision"),
-            Type::Numeric => (1700, "numeric"),
-            Type::Text => (25, "text"),
-            Type::Varchar => (1043, "character varying"),
-            Type::Bpchar => (1042, "character"),
-            Type::Uuid => (2950, "uuid"),
-            Type::Bytea => (17, "bytea"),
-            Type::Date => (1082, "date"),
-            Type::Timestamp => (1114, "timestamp without time zone"),
-            Type::TimestampTz => (1184, "timestamp with time zone"),
-            Type::Opaque(oid) => (oid, "opaque"),
+            Type::Bool => (16, "boolean", 1000),
+            Type::Int2 => (21, "smallint", 1005),
+            Type::Int4 => (23, "integer", 1007),
+            Type::Int8 => (20, "bigint", 1016),
+            Type::Float4 => (700, "real", 1021),
+            Type::Float8 => (701, "double precision", 1022),
+            Type::Numeric => (1700, "numeric", 1231),
+            Type::Text => (25, "text", 1009),
+            Type::Varchar => (1043, "character varying", 1015),
+            Type::Bpchar => (1042, "character", 1014),
+            Type::Uuid => (2950, "uuid", 2951),
+            Type::Bytea => (17, "bytea", 1001),
+            Type::Date => (1082, "date", 1182),
+            Type::Timestamp => (1114, "timestamp without time zone", 1115),
+            Type::TimestampTz => (1184, "timestamp with time zone", 1185),
+            Type::Interval => (1186, "interval", 1187),
+            Type::Opaque(oid) => (oid, "opaque", 0),
         }
     }
 

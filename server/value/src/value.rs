@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::cmp::Ordering;
 
-use crate::{Numeric, Type, datetime};
+use crate::{Interval, Numeric, Type, datetime};
 
 /// A value without its type: operations that need the [`Type`] are given it.
 #[derive(Clone, Debug)]
@@ -22,6 +22,7 @@ pub enum Value<'a> {
     Date(i32),
     /// Microseconds since 2000-01-01 00:00 UTC. The two extremes are the infinities.
     Timestamp(i64),
+    Interval(Interval),
 }
 
 const _: () = assert!(size_of::<Value>() <= 32);
@@ -59,6 +60,7 @@ impl Value<'_> {
             Value::Uuid(uuid) => Value::Uuid(uuid),
             Value::Date(days) => Value::Date(days),
             Value::Timestamp(micros) => Value::Timestamp(micros),
+            Value::Interval(interval) => Value::Interval(interval),
         }
     }
 
@@ -80,6 +82,7 @@ impl Value<'_> {
             (Value::Uuid(a), Value::Uuid(b)) => a.cmp(b),
             (Value::Date(a), Value::Date(b)) => a.cmp(b),
             (Value::Timestamp(a), Value::Timestamp(b)) => a.cmp(b),
+            (Value::Interval(a), Value::Interval(b)) => a.span().cmp(&b.span()),
             _ => unreachable!("compared NULL or unlike values as {ty:?}"),
         }
     }
@@ -102,6 +105,7 @@ impl PartialEq for Value<'_> {
             (Value::Uuid(a), Value::Uuid(b)) => a == b,
             (Value::Date(a), Value::Date(b)) => a == b,
             (Value::Timestamp(a), Value::Timestamp(b)) => a == b,
+            (Value::Interval(a), Value::Interval(b)) => a == b,
             _ => false,
         }
     }

@@ -78,6 +78,12 @@ pub fn edges(ty: Type) -> impl Iterator<Item = &'static str> {
              0001-01-01 00:00:00+01|0044-03-15 12:00:00.25+00 BC|4714-11-24 00:00:00+00 BC|\
              9999-12-31 23:59:59.999999|294276-12-31 23:59:59.499999+00"
         }
+        Type::Interval => {
+            "0|30|-1.5|1 day|24:00|1 mon|30 days|-1 days +02:03:04.5|1 year 2 mons -3 days|-00:00:00.5|\
+             1 day 2 hours|30 minutes|1.5 h|@ 1 Year 2 WEEKS ago|1.5 months|-0.25 yr|1.75w 1ms 2us|\
+             -1 mons +1 day|00:00:00.000001|100:59:59.999999|178956970 years 7 mons|\
+             -178956970 years -8 mons|2147483647 days|-2147483648 days|2147483647:59:59.999999"
+        }
         Type::Opaque(_) => unreachable!("opaque literals are PostgreSQL's to read"),
     };
     list.split('|')
@@ -102,6 +108,7 @@ pub fn random(ty: Type, rng: &mut Rng) -> String {
         Type::Bytea => format!("\\x{}", drawn("007fF", 2 * rng.usize(..5), rng)),
         Type::Date => datetime(5_874_897, rng),
         Type::Timestamp | Type::TimestampTz => datetime(294_275, rng),
+        Type::Interval => interval(rng),
         Type::Opaque(_) => unreachable!("opaque literals are PostgreSQL's to read"),
     }
 }
@@ -123,6 +130,46 @@ fn numeric(rng: &mut Rng) -> String {
     let fraction = drawn(alphabet, rng.usize(..longest), rng);
     let exponent = pick(&[0, 0, rng.i32(-8..8), rng.i32(-300..300)], rng);
     format!("{sign}{whole}.{fraction}e{exponent}")
+}
+
+fn interval(rng: &mut Rng) -> String {
+    let quarters = &["", "", "", ".5", ".25", ".75"][..];
+    let any = &["", "", ".1", ".007", ".999"][..];
+    let (mut terms, mut has_time) = (Vec::new(), false);
+    for (names, fractions, is_time) in [
+        ("y yr yrs year years", quarters, false),
+        ("mon mons month MONTHS", quarters, false),
+        ("w week weeks", quarters, false),
+        ("d day days", any, false),
+        ("h hr hrs hour hours", any, true),
+        ("m min mins minute minutes", any, true),
+        ("s sec secs second seconds", &[""], true),
+        ("ms msec msecs millisecond milliseconds", any, true),
+        ("us usec usecs microsecond microseconds", &[""], true),
+    ] {
+        if rng.u8(..4) == 0 {
+            let (sign, space) = (pick(&["", "", "-", "+"], rng), pick(&["", " ", " "], rng));
+            let whole = rng.u32(..10_000_000) % pick(&[3, 70, 70, 5000, 10_000_000], rng);
+            let name = pick(&names.split(' ').collect::<Vec<_>>(), rng);
+            terms.push(format!(
+                "{sign}{whole}{}{space}{name}",
+                pick(fractions, rng)
+            ));
+            has_time |= is_time;
+        }
+    }
+    rng.shuffle(&mut terms);
+    if terms.is_empty() || (!has_time && rng.bool()) {
+        let (hours, minutes, seconds) = (rng.u8(..50), rng.u8(..60), rng.u8(..60));
+        let (sign, fraction) = (
+            pick(&["", "-", "+"], rng),
+            drawn("0123455599", rng.usize(1..=6), rng),
+        );
+        terms.push(format!(
+            "{sign}{hours}:{minutes:02}:{seconds:02}.{fraction}"
+        ));
+    }
+    terms.join(" ") + pick(&["", "", "", " ago"], rng)
 }
 
 fn datetime(last_year: u32, rng: &mut Rng) -> String {

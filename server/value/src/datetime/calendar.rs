@@ -37,18 +37,31 @@ impl Civil {
     /// Days since 2000-01-01, or `None` if the calendar has no such date.
     pub(super) fn to_days(self) -> Option<i64> {
         let Civil { year, month, day } = self;
-        let is_leap = year % 4 == 0 && (year % 100 != 0 || year % 400 == 0);
-        let month_days = match month {
-            2 => 28 + i64::from(is_leap),
-            4 | 6 | 9 | 11 => 30,
-            1..=12 => 31,
-            _ => return None,
-        };
+        if !(1..=12).contains(&month) {
+            return None;
+        }
         let years = year - 2000 - i64::from(month <= 2);
         let first = year_start(years) + MONTH_STARTS[(month as usize + 9) % 12];
-        (1..=month_days)
+        (1..=month_days(year, month))
             .contains(&day)
             .then_some(EPOCH_TO_MARCH_DAYS + first + day - 1)
+    }
+
+    /// The same day in another month, or the last day if that month is shorter.
+    pub(super) fn add_months(self, months: i64) -> Civil {
+        let months = self.year * 12 + self.month - 1 + months;
+        let (year, month) = (months.div_euclid(12), months.rem_euclid(12) + 1);
+        let day = self.day.min(month_days(year, month));
+        Civil { year, month, day }
+    }
+}
+
+fn month_days(year: i64, month: i64) -> i64 {
+    let is_leap = year % 4 == 0 && (year % 100 != 0 || year % 400 == 0);
+    match month {
+        2 => 28 + i64::from(is_leap),
+        4 | 6 | 9 | 11 => 30,
+        _ => 31,
     }
 }
 

@@ -1,18 +1,29 @@
 //! Dates and timestamps in UTC, over PostgreSQL's whole range. Date libraries stop far short of
 //! its year 5874897, so the calendar is our own.
 
+mod arith;
 mod calendar;
+mod field;
 mod parse;
+mod parts;
 
 use std::fmt::{self, Write};
 use std::ops::Range;
 
 use crate::{Code, Error, Result, Type, Value};
+pub(crate) use arith::{
+    add_days, add_interval, days_between, from_unix_seconds, interval_between, make_date,
+};
 use calendar::Civil;
+pub(crate) use field::Field;
 pub(crate) use parse::parse;
+pub(crate) use parts::{Part, truncate_interval, truncate_timestamp};
 
-const SECOND_MICROS: i64 = 1_000_000;
-const DAY_MICROS: i64 = 86_400 * SECOND_MICROS;
+pub(crate) const SECOND_MICROS: i64 = 1_000_000;
+const MINUTE_MICROS: i64 = 60 * SECOND_MICROS;
+pub(crate) const HOUR_MICROS: i64 = 60 * MINUTE_MICROS;
+pub(crate) const DAY_SECONDS: i64 = 86_400;
+pub(crate) const DAY_MICROS: i64 = DAY_SECONDS * SECOND_MICROS;
 const FRACTION_DIGITS: u32 = 6;
 pub(crate) const UNIX_EPOCH_MICROS: i64 = -10_957 * DAY_MICROS;
 
@@ -62,15 +73,20 @@ pub(crate) fn date_of(micros: i64) -> i32 {
 /// PostgreSQL rounds the last instants of 294276 up to a value that it then refuses as input.
 /// A row holding it could never be flushed, so here alone we give an error where it gives none.
 pub(crate) fn round(micros: i64, places: u32) -> Result<i64> {
-    if places >= FRACTION_DIGITS || !FINITE_MICROS.contains(&micros) {
+    if !FINITE_MICROS.contains(&micros) {
         return Ok(micros);
     }
-    let unit = 10i64.pow(FRACTION_DIGITS - places);
-    let rounded = (micros.abs() + unit / 2) / unit * unit * micros.signum();
+    let rounded = round_fraction(micros, places);
     if !FINITE_MICROS.contains(&rounded) {
         return Err(timestamp_out_of_range());
     }
     Ok(rounded)
+}
+
+/// Keeps `places` digits of the second. Halves go away from zero.
+pub(crate) fn round_fraction(micros: i64, places: u32) -> i64 {
+    let unit = 10i64.pow(FRACTION_DIGITS.saturating_sub(places));
+    (micros.abs() + unit / 2) / unit * unit * micros.signum()
 }
 
 pub(crate) fn write_date(days: i32, out: &mut impl Write) -> fmt::Result {
@@ -101,8 +117,12 @@ fn write_finite(days: i32, time: fmt::Arguments<'_>, out: &mut impl Write) -> fm
     write!(out, "{year:04}-{month:02}-{day:02}{time}{era}")
 }
 
-fn write_time(micros: i64, out: &mut impl Write) -> fmt::Result {
-    let (seconds, mut fraction) = (micros / SECOND_MICROS, micros % SECOND_MICROS);
+/// Writes the magnitude, with as many hours as there are.
+pub(crate) fn write_time(micros: i64, out: &mut impl Write) -> fmt::Result {
+    let (seconds, mut fraction) = (
+        (micros / SECOND_MICROS).abs(),
+        (micros % SECOND_MICROS).abs(),
+    );
     let (hour, minute, second) = (seconds / 3600, seconds / 60 % 60, seconds % 60);
     write!(out, "{hour:02}:{minute:02}:{second:02}")?;
     if fraction == 0 {

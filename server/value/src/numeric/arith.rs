@@ -1,11 +1,8 @@
 //! Arithmetic on `numeric`, with PostgreSQL's choice of scale for each result.
 
-use super::{
-    Finite, Form, GROUP_DIGITS, Integer, MAX_SCALE, MAX_WHOLE_DIGITS, Numeric, leading_group,
-    read_group,
-};
+use super::{Finite, Form, GROUP_DIGITS, Integer, MAX_SCALE, Numeric, leading_group, read_group};
 use crate::arith::division_by_zero;
-use crate::{Arith, Code, Error, Result};
+use crate::{Arith, Result};
 
 /// A quotient gets about this many significant digits, unless its scale would pass the limit.
 const QUOTIENT_DIGITS: i32 = 16;
@@ -36,13 +33,7 @@ impl Numeric {
             Arith::Mul => product(a, b),
             Arith::Div => quotient(a, b),
         };
-        if !result.units.fits_digits(MAX_WHOLE_DIGITS + result.scale) {
-            return Err(Error::new(
-                Code::OUT_OF_RANGE,
-                "value overflows numeric format",
-            ));
-        }
-        Ok(result.into())
+        result.checked()
     }
 
     /// With NaN or an infinity on either side, the rules are those of floats.

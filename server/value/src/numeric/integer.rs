@@ -22,14 +22,14 @@ const POWERS_OF_TEN: [i128; 39] = {
     powers
 };
 
-#[derive(Clone, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Integer {
     Small(Inline),
     Big(Arc<BigInt>),
 }
 
 /// An `i128` without the alignment that would make every `Value` half as large again.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[repr(Rust, packed(8))]
 pub(super) struct Inline(i128);
 

@@ -7,7 +7,10 @@ mod arith;
 mod binary;
 mod integer;
 mod packed;
+mod round;
+mod sort_key;
 mod text;
+mod total;
 
 use std::cmp::Ordering;
 
@@ -15,6 +18,8 @@ use crate::float::{self, Decimal};
 use crate::short_text::ShortText;
 use crate::{Code, Error, Result, Type};
 use integer::Integer;
+pub(crate) use round::Rounding;
+pub(crate) use total::Total;
 
 /// PostgreSQL's limits on the digits before and after the point.
 const MAX_WHOLE_DIGITS: u32 = 131_072;
@@ -35,7 +40,7 @@ enum Form {
 }
 
 /// `units` / 10^`scale`, printed with `scale` digits after the point.
-#[derive(Clone, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 struct Finite {
     units: Integer,
     scale: u32,
@@ -48,6 +53,17 @@ impl Finite {
             units: units.shifted(exponent.max(0).unsigned_abs()),
             scale: exponent.min(0).unsigned_abs(),
         }
+    }
+
+    #[inline]
+    fn checked(self) -> Result<Numeric> {
+        if !self.units.fits_digits(MAX_WHOLE_DIGITS + self.scale) {
+            return Err(Error::new(
+                Code::OUT_OF_RANGE,
+                "value overflows numeric format",
+            ));
+        }
+        Ok(self.into())
     }
 
     /// The value in units of 10^-`scale`. Halves go away from zero.
@@ -78,12 +94,18 @@ impl From<Finite> for Numeric {
 impl From<i64> for Numeric {
     #[inline]
     fn from(int: i64) -> Numeric {
-        let units = i128::from(int).into();
-        Finite { units, scale: 0 }.into()
+        Numeric::from_units(int.into(), 0)
     }
 }
 
 impl Numeric {
+    /// `units` / 10^`scale`.
+    #[inline]
+    pub(crate) fn from_units(units: i128, scale: u32) -> Numeric {
+        let units = units.into();
+        Finite { units, scale }.into()
+    }
+
     /// SQL's order: the scale does not count, and NaN equals itself and is greatest.
     pub fn compare(&self, other: &Numeric) -> Ordering {
         let rank = |form: &Form| match form {
