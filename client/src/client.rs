@@ -5,15 +5,15 @@ use std::{array, fmt, iter};
 
 use tonic::transport::{Channel, Endpoint, Uri};
 
-use crate::error::{CANNOT_CONNECT, Effect, PROTOCOL_VIOLATION};
-use crate::job::Job;
+use crate::error::{CANNOT_CONNECT, Effect};
+use crate::job::{Job, only_result};
 use crate::lane::Lane;
 use crate::limits::{
     CONNECT_TIMEOUT, CONNECTION_WINDOW_BYTES, MAX_PIPELINE_STEP, MAX_STREAMS, PING_INTERVAL,
     PING_TIMEOUT, SPILL_IN_FLIGHT, STREAM_WINDOW_BYTES,
 };
 use crate::proto::{self, cache_client::CacheClient};
-use crate::{Call, Error, Result, RowStream, Rows};
+use crate::{Call, Error, Isolation, Result, RowStream, Rows, Transaction};
 
 /// One connection to a server, shared by all clones. If it is lost, the next call reconnects.
 ///
@@ -57,18 +57,24 @@ impl Client {
 
     /// Runs one call as a transaction of its own.
     pub async fn call(&self, call: Call) -> Result<Rows> {
-        let rows = self.transaction(vec![call]).await?.pop();
-        rows.ok_or_else(|| Error::new(PROTOCOL_VIOLATION, "the server's reply has no result"))
+        only_result(self.transaction(vec![call]).await?)
     }
 
     /// Runs the calls in order: all take effect, or none.
     pub async fn transaction(&self, calls: Vec<Call>) -> Result<Vec<Rows>> {
-        let (job, ticket) = Job::new(calls, true);
-        if let Some(job) = job {
-            let lane = self.lane_under(SPILL_IN_FLIGHT);
-            lane.submit(iter::once(job), None).await;
-        }
+        let (job, ticket) = Job::whole(calls, true)?;
+        self.shared_lane().submit(iter::once(job), None).await;
         ticket.answer().await
+    }
+
+    /// An interactive transaction at the database's default isolation level. Sends nothing yet.
+    pub fn begin(&self) -> Transaction {
+        Transaction::new(self.clone(), proto::Begin::Default)
+    }
+
+    /// As [`begin`](Client::begin), at the given level.
+    pub fn begin_with(&self, isolation: Isolation) -> Transaction {
+        Transaction::new(self.clone(), isolation.into())
     }
 
     /// Sends transactions together. They take effect in order, and each succeeds or fails alone.
@@ -76,9 +82,10 @@ impl Client {
         let mut jobs = Vec::with_capacity(transactions.len());
         let mut tickets = Vec::with_capacity(transactions.len());
         for calls in transactions {
-            let (job, ticket) = Job::new(calls, false);
-            jobs.extend(job);
-            tickets.push(ticket);
+            tickets.push(Job::whole(calls, false).map(|(job, ticket)| {
+                jobs.push(job);
+                ticket
+            }));
         }
         // Pipelines on one stream wait for each other, so prefer an idle one.
         let lane = self.lane_under(1);
@@ -95,7 +102,7 @@ impl Client {
         drop(jobs);
         let mut answers = Vec::with_capacity(tickets.len());
         for ticket in tickets {
-            answers.push(ticket.answer().await);
+            answers.push(async { ticket?.answer().await }.await);
         }
         answers
     }
@@ -155,6 +162,11 @@ impl Client {
     pub async fn status(&self) -> Result<proto::StatusResponse> {
         let response = self.rpc().status(proto::StatusRequest {}).await;
         self.unpack(response, Effect::Nothing)
+    }
+
+    /// Where a request merges best with other callers'.
+    pub(crate) fn shared_lane(&self) -> &Arc<Lane> {
+        self.lane_under(SPILL_IN_FLIGHT)
     }
 
     /// The first lane with less than `limit` in flight, or else the least busy.

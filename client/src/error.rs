@@ -14,9 +14,13 @@ pub(crate) const OUTCOME_UNKNOWN: &str = "08007";
 pub(crate) const PROTOCOL_VIOLATION: &str = "08P01";
 pub(crate) const OUT_OF_RANGE: &str = "22003";
 pub(crate) const UNEXPECTED_NULL: &str = "22004";
+pub(crate) const NO_TRANSACTION: &str = "25P01";
+pub(crate) const FAILED_TRANSACTION: &str = "25P02";
 pub(crate) const NO_SUCH_COLUMN: &str = "42703";
 pub(crate) const TYPE_MISMATCH: &str = "42804";
 pub(crate) const LIMIT_EXCEEDED: &str = "54000";
+
+pub(crate) const RETRY_TRANSACTION: &str = "The transaction is rolled back. Run it again.";
 
 /// A failure in PostgreSQL's terms. An absent field is an empty string.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -29,6 +33,8 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 pub(crate) enum Effect {
     Nothing,
     MayWrite,
+    /// Only what the loss itself undoes.
+    Uncommitted,
 }
 
 impl Error {
@@ -98,6 +104,9 @@ impl Error {
             Effect::Nothing => Error::new(CONNECTION_FAILURE, message).with_hint(
                 "Nothing was changed. Check that the address is hmhybrid's gRPC port, and retry.",
             ),
+            Effect::Uncommitted => {
+                Error::new(CONNECTION_FAILURE, message).with_hint(RETRY_TRANSACTION)
+            }
             Effect::MayWrite => Error::new(OUTCOME_UNKNOWN, message)
                 .with_hint("The call may have taken effect. Find out before you repeat a write."),
         }

@@ -1,26 +1,26 @@
 //! Shares one Pipeline stream among many callers, and opens another when it is lost.
 //!
-//! Invariant: a request is sent at most once. Each queued request holds one permit of `room`
-//! until it is answered, fails, or is dropped unsent.
+//! Invariant: a request is sent at most once. Each one-request transaction holds one permit of
+//! `room` until it is answered, fails, or is dropped unsent. An interactive one holds a permit of
+//! `seats` from its first step to the answer to its last.
 //! Locks: `state` alone, never across an `.await`.
-//! Lost stream: what was sent fails with 08007, and what was still queued with 08006.
+//! Lost stream: what was sent and may have committed fails with 08007, and all else with 08006.
 
 use std::collections::VecDeque;
 use std::mem;
-use std::pin::Pin;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::task::{Context, Poll, Waker, ready};
+use std::task::{Context, Poll, Waker};
 
-use tokio::sync::{Semaphore, oneshot};
-use tokio_stream::{Stream, StreamExt};
-use tonic::Streaming;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tonic::transport::Channel;
 
-use crate::error::{CONNECTION_FAILURE, Effect, root_cause};
-use crate::job::{Answer, Job};
-use crate::limits::{MAX_BATCH_BYTES, MAX_IN_FLIGHT, OPEN_ATTEMPTS};
+use crate::driver::Driver;
+use crate::error::Effect;
+use crate::job::{Caller, Job, Kind};
+use crate::limits::{MAX_BATCH_BYTES, MAX_IN_FLIGHT, MAX_OPEN_TRANSACTIONS};
 use crate::proto::{self, cache_client::CacheClient};
-use crate::{Error, Result, Rows};
+use crate::{Error, Rows};
 
 /// Counts a lane's streams, so that nothing meant for a lost one reaches its successor.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -33,7 +33,7 @@ struct State {
     generation: Generation,
     queued: VecDeque<Job>,
     /// Indexed by request id. An id is reused once it is answered.
-    sent: Vec<Option<oneshot::Sender<Answer>>>,
+    sent: Vec<Option<Caller>>,
     free_ids: Vec<usize>,
     sender: Option<Waker>,
     client_dropped: bool,
@@ -48,8 +48,7 @@ impl State {
             .queued
             .pop_front_if(|job| bytes == 0 || bytes + job.bytes <= MAX_BATCH_BYTES)
         {
-            // Skipping an ordered request could let a later one run without it.
-            if job.request.independent && job.reply.is_closed() {
+            if job.is_abandoned() {
                 abandoned += 1;
                 continue;
             }
@@ -57,7 +56,7 @@ impl State {
                 self.sent.push(None);
                 self.sent.len() - 1
             });
-            self.sent[id] = Some(job.reply);
+            self.sent[id] = Some(job.caller);
             job.request.id = id as u64;
             bytes += job.bytes;
             requests.push(job.request);
@@ -65,7 +64,7 @@ impl State {
         (requests, abandoned)
     }
 
-    fn take_caller(&mut self, id: u64) -> Option<oneshot::Sender<Answer>> {
+    fn take_caller(&mut self, id: u64) -> Option<Caller> {
         let id = usize::try_from(id).ok()?;
         let caller = self.sent.get_mut(id)?.take()?;
         self.free_ids.push(id);
@@ -74,9 +73,11 @@ impl State {
 }
 
 pub(crate) struct Lane {
-    rpc: CacheClient<Channel>,
-    address: Arc<str>,
+    pub rpc: CacheClient<Channel>,
+    pub address: Arc<str>,
     room: Semaphore,
+    seats: Arc<Semaphore>,
+    last_transaction: AtomicU64,
     state: Mutex<State>,
 }
 
@@ -86,12 +87,16 @@ impl Lane {
             rpc,
             address,
             room: Semaphore::new(MAX_IN_FLIGHT),
+            seats: Arc::new(Semaphore::new(MAX_OPEN_TRANSACTIONS)),
+            last_transaction: AtomicU64::new(0),
             state: Mutex::default(),
         })
     }
 
+    /// Transactions of both kinds.
     pub fn in_flight(&self) -> usize {
-        MAX_IN_FLIGHT - self.room.available_permits()
+        let free = self.room.available_permits() + self.seats.available_permits();
+        MAX_IN_FLIGHT + MAX_OPEN_TRANSACTIONS - free
     }
 
     /// Queues jobs side by side once there is room, and says which stream will carry them.
@@ -103,12 +108,37 @@ impl Lane {
     ) -> Option<Generation> {
         let permits = self.room.acquire_many(jobs.len() as u32).await;
         let permits = permits.expect("the semaphore is never closed");
+        let stream = self.queue(jobs, after)?;
+        permits.forget();
+        Some(stream)
+    }
+
+    /// Waits until another interactive transaction may open, and names it.
+    pub async fn admit_transaction(&self) -> (u64, OwnedSemaphorePermit) {
+        let seat = self.seats.clone().acquire_owned().await;
+        let id = self.last_transaction.fetch_add(1, Ordering::Relaxed) + 1;
+        (id, seat.expect("the semaphore is never closed"))
+    }
+
+    /// As [`Lane::submit`], for a step of an admitted transaction, which needs no room.
+    pub fn submit_step(
+        self: &Arc<Self>,
+        job: Job,
+        after: Option<Generation>,
+    ) -> Option<Generation> {
+        self.queue([job], after)
+    }
+
+    fn queue(
+        self: &Arc<Self>,
+        jobs: impl IntoIterator<Item = Job>,
+        after: Option<Generation>,
+    ) -> Option<Generation> {
         let mut state = self.lock();
         let generation = state.generation;
         if after.is_some_and(|after| after != generation) {
             return None;
         }
-        permits.forget();
         state.queued.extend(jobs);
         if !state.running {
             state.running = true;
@@ -131,19 +161,81 @@ impl Lane {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn deliver(&self, replies: Vec<proto::Reply>) {
+    /// The next requests for stream `generation`, or `None` if it is to end.
+    pub fn poll_batch(
+        &self,
+        generation: Generation,
+        yielded: &mut bool,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Vec<proto::Request>>> {
+        let mut state = self.lock();
+        if state.generation != generation || state.client_dropped {
+            return Poll::Ready(None);
+        }
+        if state.queued.is_empty() {
+            state.sender = Some(cx.waker().clone());
+            return Poll::Pending;
+        }
+        // The first caller wakes this task at once. Let the others that are runnable join in.
+        if !mem::replace(yielded, true) {
+            cx.waker().wake_by_ref();
+            return Poll::Pending;
+        }
+        *yielded = false;
+        let (requests, abandoned) = state.take_batch();
+        drop(state);
+        self.room.add_permits(abandoned);
+        if requests.is_empty() {
+            cx.waker().wake_by_ref();
+            return Poll::Pending;
+        }
+        Poll::Ready(Some(requests))
+    }
+
+    pub fn deliver(&self, replies: Vec<proto::Reply>) {
         let callers: Vec<_> = {
             let mut state = self.lock();
             replies.iter().map(|r| state.take_caller(r.id)).collect()
         };
-        self.room.add_permits(callers.iter().flatten().count());
+        self.give_back_room(callers.iter().flatten());
         for (caller, reply) in callers.into_iter().zip(replies) {
             let Some(caller) = caller else { continue };
-            let _ = caller.send(match reply.error {
+            let _ = caller.reply.send(match reply.error {
                 Some(error) => Err(error.into()),
                 None => Ok(reply.results.into_iter().map(Rows::from).collect()),
             });
         }
+    }
+
+    /// Fails every request. `refusal` is why the stream never opened, if it did not.
+    pub fn lose_stream(&self, cause: &str, refusal: Option<&Error>) {
+        let mut state = self.lock();
+        state.running = false;
+        state.generation.0 += 1;
+        state.free_ids.clear();
+        let (sent, queued) = (mem::take(&mut state.sent), mem::take(&mut state.queued));
+        wake_sender(state);
+
+        self.give_back_room(sent.iter().flatten());
+        self.give_back_room(queued.iter().map(|job| &job.caller));
+        for caller in sent.into_iter().flatten() {
+            let effect = match caller.kind {
+                Kind::Whole | Kind::Commit => Effect::MayWrite,
+                Kind::Step => Effect::Uncommitted,
+            };
+            let error = Error::lost(&self.address, cause, effect);
+            let _ = caller.reply.send(Err(error));
+        }
+        if let Some(refusal) = refusal {
+            for job in queued {
+                let _ = job.caller.reply.send(Err(refusal.clone()));
+            }
+        }
+    }
+
+    fn give_back_room<'a>(&self, callers: impl Iterator<Item = &'a Caller>) {
+        let held = callers.filter(|caller| caller.kind == Kind::Whole);
+        self.room.add_permits(held.count());
     }
 }
 
@@ -152,137 +244,5 @@ fn wake_sender(mut state: MutexGuard<'_, State>) {
     drop(state);
     if let Some(sender) = sender {
         sender.wake();
-    }
-}
-
-/// Opens one stream and reads its replies. However it ends, dropping it answers every caller.
-struct Driver {
-    lane: Arc<Lane>,
-    generation: Generation,
-    refusal: Option<Error>,
-    cause: String,
-}
-
-impl Driver {
-    fn new(lane: &Arc<Lane>, generation: Generation) -> Driver {
-        Driver {
-            lane: lane.clone(),
-            generation,
-            refusal: None,
-            cause: "the stream was closed".into(),
-        }
-    }
-
-    async fn run(mut self) {
-        let mut replies = match self.open().await {
-            Ok(replies) => replies,
-            Err(error) => {
-                self.refusal = Some(error);
-                return;
-            }
-        };
-        loop {
-            match replies.message().await {
-                Ok(Some(batch)) => self.lane.deliver(batch.replies),
-                Ok(None) => return,
-                Err(status) => {
-                    self.cause = root_cause(&status);
-                    return;
-                }
-            }
-        }
-    }
-
-    async fn open(&self) -> Result<Streaming<proto::ReplyBatch>> {
-        let mut attempt = 1;
-        loop {
-            let (accept, accepted) = oneshot::channel();
-            let batches = Batches {
-                lane: self.lane.clone(),
-                generation: self.generation,
-                accepted: Some(accepted),
-                yielded: false,
-            };
-            let error = match self.lane.rpc.clone().pipeline(batches.fuse()).await {
-                Ok(response) => {
-                    let _ = accept.send(());
-                    return Ok(response.into_inner());
-                }
-                Err(status) => Error::from_status(&status, &self.lane.address, Effect::Nothing),
-            };
-            if attempt == OPEN_ATTEMPTS || error.sqlstate() != CONNECTION_FAILURE {
-                return Err(error);
-            }
-            attempt += 1;
-        }
-    }
-}
-
-impl Drop for Driver {
-    fn drop(&mut self) {
-        let mut state = self.lane.lock();
-        state.running = false;
-        state.generation.0 += 1;
-        state.free_ids.clear();
-        let (sent, queued) = (mem::take(&mut state.sent), mem::take(&mut state.queued));
-        wake_sender(state);
-
-        let held = sent.iter().flatten().count() + queued.len();
-        self.lane.room.add_permits(held);
-        let unknown = Error::lost(&self.lane.address, &self.cause, Effect::MayWrite);
-        for caller in sent.into_iter().flatten() {
-            let _ = caller.send(Err(unknown.clone()));
-        }
-        if let Some(refusal) = &self.refusal {
-            for job in queued {
-                let _ = job.reply.send(Err(refusal.clone()));
-            }
-        }
-    }
-}
-
-/// The outgoing half of a stream. The transport polls it when it can send, so a slow connection
-/// makes for larger batches.
-struct Batches {
-    lane: Arc<Lane>,
-    generation: Generation,
-    /// Nothing is sent until the server accepts the stream, so a refusal leaves no doubt.
-    accepted: Option<oneshot::Receiver<()>>,
-    yielded: bool,
-}
-
-impl Stream for Batches {
-    type Item = proto::RequestBatch;
-
-    fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
-        let this = self.get_mut();
-        if let Some(accepted) = &mut this.accepted {
-            if ready!(Pin::new(accepted).poll(cx)).is_err() {
-                return Poll::Ready(None);
-            }
-            this.accepted = None;
-        }
-        let mut state = this.lane.lock();
-        if state.generation != this.generation || state.client_dropped {
-            return Poll::Ready(None);
-        }
-        if state.queued.is_empty() {
-            state.sender = Some(cx.waker().clone());
-            return Poll::Pending;
-        }
-        // The first caller wakes this task at once. Let the others that are runnable join in.
-        if !mem::replace(&mut this.yielded, true) {
-            cx.waker().wake_by_ref();
-            return Poll::Pending;
-        }
-        this.yielded = false;
-        let (requests, abandoned) = state.take_batch();
-        drop(state);
-        this.lane.room.add_permits(abandoned);
-        if requests.is_empty() {
-            cx.waker().wake_by_ref();
-            return Poll::Pending;
-        }
-        Poll::Ready(Some(proto::RequestBatch { requests }))
     }
 }

@@ -17,11 +17,13 @@
 
 mod call;
 mod client;
+mod driver;
 mod error;
 mod job;
 mod lane;
 pub mod limits;
 mod rows;
+mod transaction;
 mod value;
 
 pub use call::Call;
@@ -29,4 +31,5 @@ pub use client::Client;
 pub use error::{Error, Result};
 pub use hmhybrid_proto as proto;
 pub use rows::{FromRow, Row, RowStream, Rows};
+pub use transaction::{Isolation, Transaction};
 pub use value::{FromValue, ToValue};

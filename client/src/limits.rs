@@ -5,8 +5,15 @@ use std::time::Duration;
 /// Pipeline streams per client. Each opens when first needed.
 pub const MAX_STREAMS: usize = 4;
 
-/// Transactions queued or unanswered on one stream. Further callers wait.
+/// One-request transactions queued or unanswered on one stream. Further callers wait.
 pub const MAX_IN_FLIGHT: usize = 4096;
+
+/// Interactive transactions open on one stream. The first steps of further ones wait.
+///
+/// Later steps never wait for room, since what fills the stream may be waiting for their locks.
+/// Each transaction has at most a step and a rollback unanswered, which with [`MAX_IN_FLIGHT`]
+/// stays within what the server reads ahead.
+pub const MAX_OPEN_TRANSACTIONS: usize = 1024;
 
 /// Single transactions share a stream, where they merge best, until it carries this many.
 pub const SPILL_IN_FLIGHT: usize = 256;
@@ -20,7 +27,7 @@ pub const MAX_BATCH_BYTES: usize = 1 << 20;
 /// The most that a request's id and framing add to a batch.
 pub(crate) const ENVELOPE_BYTES: usize = 16;
 
-/// The encoded size of one transaction.
+/// The encoded size of one transaction, or of one step of an interactive one.
 pub const MAX_TRANSACTION_BYTES: usize = hmhybrid_proto::MAX_REQUEST_BYTES - ENVELOPE_BYTES;
 
 /// Tries at opening a stream. The first may find a connection that died while idle.
