@@ -1,3 +1,4 @@
 //! Workloads and baselines for hmhybrid.
 
 pub mod demo;
+pub mod tpcc;
