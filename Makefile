@@ -8,7 +8,8 @@ demo:
 	scripts/with-postgres cargo run --release -p hmhybrid -- demo
 
 test: $(VENV)/test.installed
-	HMHYBRID_PYTHON="$(CURDIR)/$(PYTHON)" scripts/with-postgres cargo test --workspace --no-fail-fast
+	HMHYBRID_PYTHON="$(CURDIR)/$(PYTHON)" scripts/with-locale scripts/with-postgres \
+		cargo test --workspace --no-fail-fast
 
 lint: $(VENV)/lint.installed
 	cargo fmt --all --check

@@ -29,7 +29,7 @@ pub(crate) fn launch() -> io::Result<Supervisor> {
     let mut command = Command::new("/bin/sh");
     // PGDATA, PGPORT and their like describe some other cluster.
     command.env_clear().env("PATH", path).env("LC_ALL", "C");
-    for name in ["TMPDIR", "LD_LIBRARY_PATH"] {
+    for name in ["TMPDIR", "LD_LIBRARY_PATH", "LOCPATH"] {
         command.envs(env::var_os(name).map(|value| (name, value)));
     }
     if let Some((uid, gid)) = unprivileged_user()? {

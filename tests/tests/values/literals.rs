@@ -79,9 +79,9 @@ pub fn edges(ty: Type) -> impl Iterator<Item = &'static str> {
              9999-12-31 23:59:59.999999|294276-12-31 23:59:59.499999+00"
         }
         Type::Interval => {
-            "0|30|-1.5|1 day|24:00|1 mon|30 days|-1 days +02:03:04.5|1 year 2 mons -3 days|-00:00:00.5|\
+            "0|30|-1.5|1 day|24:00|1 mon|30 days|-1 days +02:03:04.5|1 year 2 mons -3 days|\
              1 day 2 hours|30 minutes|1.5 h|@ 1 Year 2 WEEKS ago|1.5 months|-0.25 yr|1.75w 1ms 2us|\
-             -1 mons +1 day|00:00:00.000001|100:59:59.999999|178956970 years 7 mons|\
+             -1 mons +1 day|-00:00:00.5|00:00:00.000001|100:59:59.999999|178956970 years 7 mons|\
              -178956970 years -8 mons|2147483647 days|-2147483648 days|2147483647:59:59.999999"
         }
         Type::Opaque(_) => unreachable!("opaque literals are PostgreSQL's to read"),
@@ -117,7 +117,7 @@ pub fn pick<T: Copy>(choices: &[T], rng: &mut Rng) -> T {
     choices[rng.usize(..choices.len())]
 }
 
-fn drawn(alphabet: &str, count: usize, rng: &mut Rng) -> String {
+pub fn drawn(alphabet: &str, count: usize, rng: &mut Rng) -> String {
     let alphabet: Vec<char> = alphabet.chars().collect();
     (0..count).map(|_| pick(&alphabet, rng)).collect()
 }

@@ -2,9 +2,15 @@
 //!
 //! Each run draws new random cases beside the fixed edges. `HMHYBRID_SEED` replays one.
 
+mod arrays;
 mod binary;
 mod compute;
+mod functions;
+mod intervals;
+mod like;
 mod literals;
+mod locales;
 mod oracle;
 mod order;
+mod sums;
 mod text;

@@ -2,7 +2,7 @@
 
 use fastrand::Rng;
 use hmhybrid_scratch::Postgres;
-use hmhybrid_value::{Error, Result, Type, Value};
+use hmhybrid_value::{Code, Error, Result, Type, Value};
 use hmhybrid_wire::{Config, Connection};
 use tokio::sync::OnceCell;
 
@@ -31,7 +31,7 @@ pub async fn database_url() -> &'static str {
 pub async fn connect() -> Connection {
     let config = Config::parse(database_url().await).unwrap();
     let mut connection = Connection::connect(&config).await.unwrap();
-    let settings = "SET TimeZone = 'UTC'; SET DateStyle = 'ISO'";
+    let settings = "SET TimeZone = 'UTC'; SET DateStyle = 'ISO'; SET IntervalStyle = 'postgres'";
     connection.batch(settings).await.unwrap();
     connection
 }
@@ -70,6 +70,13 @@ impl Claims {
     pub fn value(&mut self, expression: String, ty: Type, ours: Result<Value<'_>>) {
         let answer = ours.map(|value| vec![value.to_text(ty)]).map_err(describe);
         self.0.push((expression, answer));
+    }
+
+    /// A deferral claims nothing.
+    pub fn unless_deferred(&mut self, expression: String, ty: Type, ours: Result<Value<'_>>) {
+        if !ours.as_ref().is_err_and(|error| error.code == Code::DEFER) {
+            self.value(expression, ty, ours);
+        }
     }
 
     pub async fn check(self) {

@@ -32,8 +32,9 @@ pub(super) static TABLE: &[Definition] = &[
 
     define(&["+"], &[Interval, Interval], Interval, |a| interval(a.interval(0).plus(a.interval(1))))
         .may_defer(),
-    define(&["-"], &[Interval, Interval], Interval, |a| interval(a.interval(0).minus(a.interval(1))))
-        .may_defer(),
+    define(&["-"], &[Interval, Interval], Interval, |a| {
+        interval(a.interval(0).minus(a.interval(1)))
+    }).may_defer(),
     define(&["-"], &[Interval], Interval, |a| interval(a.interval(0).negated())).may_defer(),
     define(&["*"], &[Interval, Float8], Interval, |a| interval(a.interval(0).times(a.float(1))))
         .may_defer(),
