@@ -113,6 +113,13 @@ BEGIN
             ELSE format('SELECT %1$s FROM old_rows UNION SELECT %1$s FROM new_rows', key)
         END)
     USING TG_ARGV[0]::bigint, key_limit;
+
+    -- The server watches the limit as it is now, and so cannot see that an older one was passed.
+    IF pg_sequence_last_value('hmhybrid.captured') > key_limit
+        AND pg_sequence_last_value('hmhybrid.capture_limit') > key_limit
+    THEN
+        INSERT INTO hmhybrid.change VALUES (TG_ARGV[0]::bigint, NULL);
+    END IF;
     RETURN NULL;
 END
 $$;

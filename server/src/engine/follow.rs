@@ -147,6 +147,7 @@ impl Engine {
         let conn = follower.link.get().await?;
         let (waiting, dropped) = within(TURN_WAIT, follower.allowance.poll(conn, &layouts)).await?;
         if dropped {
+            self.state.write().overruns += 1;
             self.retire("too many changes went uncaptured", |_, _| true);
             return Ok(());
         }

@@ -224,6 +224,7 @@ impl Engine {
         }
         // Renews the capture triggers' allowance.
         self.catch_up(&Footprint::default()).await;
+        let overruns = self.state.read().overruns;
         let layout = triggers::new_layout(conn, def).await?;
         {
             // From here on, forwarded writes carry a permit that the new guard accepts.
@@ -275,6 +276,10 @@ impl Engine {
                 None
             };
             let mut state = self.state.write();
+            if state.overruns != overruns {
+                let message = "too many changes went uncaptured during its load";
+                return Err(Error::new(Code::IN_USE, message));
+            }
             let (id, gate) = (state.store.insert(table), need.owned.then(Arc::default));
             state.tables.insert(
                 def.oid,

@@ -50,6 +50,8 @@ pub struct State {
     /// The latest commit to any table that has since left memory.
     pub retired_commit: CommitSeq,
     pub newest_layout: i64,
+    /// How often the capture triggers were found to have dropped keys.
+    pub overruns: u64,
     /// Triggers or layouts may be left over in PostgreSQL.
     pub untidy: bool,
 }
