@@ -226,6 +226,8 @@ impl Engine {
         self.catch_up(&Footprint::default()).await;
         let overruns = self.state.read().overruns;
         let layout = triggers::new_layout(conn, def).await?;
+        // Only a number drawn before a successor's may go into a permit.
+        self.epoch.check(conn).await?;
         {
             // From here on, forwarded writes carry a permit that the new guard accepts.
             let _quiet = if need.owned {
