@@ -134,7 +134,6 @@ impl Engine {
     }
 
     async fn round(&self, follower: &mut Follower) -> Result<()> {
-        let flushed = *self.journal.flushed.borrow();
         let (tables, any_behind) = {
             let state = self.state.read();
             let tables: HashMap<LayoutId, Arc<TableDef>> = state
@@ -162,22 +161,16 @@ impl Engine {
             }
         }
         if waiting || any_behind {
-            self.apply(deltas, flushed, |layout| tables.contains_key(&layout));
+            self.apply(deltas, |layout| tables.contains_key(&layout));
         }
         Ok(())
     }
 
-    /// `flushed` is the flush mark from before the snapshot of `deltas`.
-    fn apply(
-        &self,
-        mut deltas: HashMap<LayoutId, Delta>,
-        flushed: CommitSeq,
-        covered: impl Fn(LayoutId) -> bool,
-    ) {
+    fn apply(&self, mut deltas: HashMap<LayoutId, Delta>, covered: impl Fn(LayoutId) -> bool) {
         let state = &mut *self.state.write();
         // PostgreSQL's rows must not overwrite newer ones that were still on their way to it.
         let unfit = |_: &Cached, table: &Table| match deltas.get(&table.layout_id) {
-            Some(Delta::Rows { .. }) => table.last_commit > flushed,
+            Some(Delta::Rows { flushed, .. }) => table.last_commit > *flushed,
             delta => delta.is_some(),
         };
         if state.retire("it was rewritten in PostgreSQL", unfit) {
@@ -185,7 +178,7 @@ impl Engine {
         }
         for cached in state.tables.values() {
             let table = &mut state.store[cached.id];
-            if let Some(Delta::Rows { keys, rows }) = deltas.remove(&table.layout_id) {
+            if let Some(Delta::Rows { keys, rows, .. }) = deltas.remove(&table.layout_id) {
                 // These are durable already, so readers have no commit to wait for.
                 let durable = CommitSeq::default();
                 for key in keys {

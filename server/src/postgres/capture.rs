@@ -13,12 +13,19 @@ use crate::{
     limits::MAX_CAPTURED_KEYS,
     row::Row,
     schema::TableDef,
-    store::{Key, LayoutId},
+    store::{CommitSeq, Key, LayoutId},
 };
+
+type KeyTexts = Vec<Option<String>>;
 
 pub enum Delta {
     /// The rows with these keys are now those in `rows`, and no others.
-    Rows { keys: Vec<Key>, rows: Vec<Row> },
+    Rows {
+        keys: Vec<Key>,
+        rows: Vec<Row>,
+        /// The flush mark in the same snapshot.
+        flushed: CommitSeq,
+    },
     /// The table has to be loaded again.
     Everything,
 }
@@ -71,13 +78,15 @@ pub async fn take(
     .await?;
     let query = sqlx::query_as(
         "WITH taken AS (DELETE FROM hmhybrid.change WHERE layout = ANY ($1) RETURNING *)
-         SELECT DISTINCT layout, key FROM taken",
+         SELECT DISTINCT layout, key, (SELECT flushed FROM hmhybrid.mark) FROM taken",
     );
     let query = query.bind(tables.keys().map(|layout| layout.0).collect::<Vec<_>>());
-    let noted: Vec<(i64, Option<Vec<Option<String>>>)> =
+    let noted: Vec<(i64, Option<KeyTexts>, i64)> =
         query.fetch_all(&mut *conn).await.map_err(pg_error)?;
     let mut by_layout: HashMap<LayoutId, Vec<Option<Vec<String>>>> = HashMap::new();
-    for (layout, key) in noted {
+    let mut flushed = CommitSeq::default();
+    for (layout, key, mark) in noted {
+        flushed = CommitSeq(mark as u64);
         let key = key.and_then(|columns| columns.into_iter().collect());
         by_layout.entry(LayoutId(layout)).or_default().push(key);
     }
@@ -93,6 +102,7 @@ pub async fn take(
             Some((keys, texts)) => Delta::Rows {
                 keys,
                 rows: rows_by_key(conn, table, &texts).await?,
+                flushed,
             },
             None => Delta::Everything,
         };
