@@ -88,6 +88,9 @@ pub async fn serve(
     engine.refuse_calls();
     tasks.shutdown().await;
     door.close().await;
+    if outcome.is_ok() {
+        engine.disconnect().await;
+    }
     let refusal = engine.health.refusal.borrow().clone();
     let outcome = match outcome {
         Ok(()) => lift_triggers(&database, &lease, &refusal)

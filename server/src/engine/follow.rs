@@ -48,6 +48,15 @@ impl Follower {
 }
 
 impl Engine {
+    /// Closes the sessions that a stop may have cut off in mid-transaction, with tables locked.
+    pub async fn disconnect(&self) {
+        let close = async {
+            self.follower.lock().await.link.reset();
+            self.admin.lock().await.reset();
+        };
+        let _ = tokio::time::timeout(TURN_WAIT, close).await;
+    }
+
     /// Never returns.
     pub async fn follow_forever(&self) -> Error {
         let mut checked = tokio::time::Instant::now();
