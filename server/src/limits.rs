@@ -30,6 +30,8 @@ pub const MAX_EXPR_DEPTH: usize = 64;
 pub const MAX_TRANSACTION_BYTES: usize = 16 * MIB;
 /// Safely below the 2,704 bytes at which PostgreSQL can refuse an index entry.
 pub const MAX_INDEXED_BYTES: usize = 2000;
+/// What PostgreSQL may add to the text of each element of an array or a jsonb value.
+pub const INDEXED_ELEMENT_BYTES: usize = 16;
 /// With more columns, a row might not fit one of PostgreSQL's pages.
 pub const MAX_OWNED_COLUMNS: usize = 250;
 pub const MAX_TABLE_ROWS: usize = (1 << 31) - 1;

@@ -2,16 +2,16 @@
 //!
 //! Invariant: whatever PostgreSQL would refuse at the flush is refused, or forwarded, here.
 
-use hmhybrid_value::{Result, Value};
+use hmhybrid_value::{Result, Type, Value};
 use smallvec::SmallVec;
 
 use super::{Answer, Context, Linked, Param, Ran, Stop, violation, visit};
 use crate::{
     expr::Env,
     journal::record::{Op, write_change},
-    limits::{MAX_INDEXED_BYTES, MAX_TRANSACTION_BYTES},
+    limits::{INDEXED_ELEMENT_BYTES, MAX_INDEXED_BYTES, MAX_TRANSACTION_BYTES},
     plan::{Action, Assignments, Rules, Scan},
-    row::Row,
+    row::{Field, Row},
     schema::{ColumnId, TableDef},
     store::{CommitSeq, RowId, Store, TableId},
 };
@@ -47,6 +47,16 @@ fn evaluate<'a>(assignments: &'a Assignments, env: &Env<'a>) -> Result<Values<'a
     Ok(values)
 }
 
+/// About the most that a value takes up in PostgreSQL.
+fn stored_bytes(field: Field, row: &[u8]) -> usize {
+    let raw = field.raw(row).unwrap_or_default();
+    let elements = match field.ty {
+        Type::Opaque(_) => raw.iter().filter(|byte| b",:[{".contains(byte)).count(),
+        _ => 0,
+    };
+    raw.len() + elements * INDEXED_ELEMENT_BYTES
+}
+
 fn enforce(rules: &Rules, table: &TableDef, row: &[u8]) -> Ran<()> {
     if let Some(field) = rules.not_null.iter().find(|field| field.is_null(row)) {
         return Err(violation::not_null(table, field.column(), row).into());
@@ -58,11 +68,7 @@ fn enforce(rules: &Rules, table: &TableDef, row: &[u8]) -> Ran<()> {
     }
     // Whether a long value fits an index depends on how well PostgreSQL compresses it.
     for fields in &rules.indexed {
-        let bytes: usize = fields
-            .iter()
-            .filter_map(|f| f.raw(row))
-            .map(<[u8]>::len)
-            .sum();
+        let bytes: usize = fields.iter().map(|&f| stored_bytes(f, row)).sum();
         if bytes > MAX_INDEXED_BYTES {
             return Err(Stop::Forward);
         }
