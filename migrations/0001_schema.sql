@@ -126,8 +126,10 @@ $$;
 
 -- What the statement just parsed in this transaction can touch. Parsing has locked the relations
 -- it names, through views and rules too. Functions and triggers can reach further.
+-- far_reaching matches the names of the built-in functions that can.
 CREATE FUNCTION hmhybrid.footprint(
-    words text[], OUT reads oid[], OUT writes oid[], OUT reads_any boolean, OUT writes_any boolean)
+    words text[], far_reaching text,
+    OUT reads oid[], OUT writes oid[], OUT reads_any boolean, OUT writes_any boolean)
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_generic_plan
 SET jit = off AS $$
 DECLARE
@@ -156,6 +158,8 @@ BEGIN
         UNION ALL SELECT 'pg_policy'::regclass, oid FROM pg_policy WHERE polrelid = ANY (reads)
         UNION ALL SELECT 'pg_attrdef'::regclass, oid FROM pg_attrdef WHERE adrelid = ANY (writes)
         UNION ALL SELECT 'pg_constraint'::regclass, oid FROM pg_constraint WHERE conrelid = ANY (writes)
+        UNION ALL SELECT 'pg_constraint'::regclass, c.oid FROM pg_constraint c JOIN pg_type t ON t.oid = contypid
+                  WHERE typname = ANY (words::name[])
     ), called AS (
         SELECT provolatile FROM pg_proc WHERE proname = ANY (words::name[]) AND oid >= first_user_oid
         UNION ALL
@@ -177,6 +181,9 @@ BEGIN
         SELECT FROM pg_trigger
         WHERE tgrelid = ANY (writes) AND NOT tgisinternal
           AND tgfoid NOT IN ('hmhybrid.guard'::regproc, 'hmhybrid.capture'::regproc));
+    -- Nothing records a dependency on a built-in function.
+    writes_any := writes_any OR EXISTS (
+        SELECT FROM pg_rewrite WHERE ev_class = ANY (reads) AND pg_get_ruledef(oid) ~ far_reaching);
 END
 $$;
 

@@ -119,7 +119,9 @@ pub async fn footprint(conn: &mut Connection, sql: &str) -> Result<Footprint> {
 
     // With no Sync between the two, the locks that parsing took are still held.
     conn.queue_describe(sql)?;
-    conn.queue_query("SELECT * FROM hmhybrid.footprint($1)", &[], &[Some(&array)])?;
+    let far_reaching = FAR_REACHING.join("|");
+    let params = [Some(&*array), Some(&*far_reaching)];
+    conn.queue_query("SELECT * FROM hmhybrid.footprint($1, $2)", &[], &params)?;
     conn.queue_sync();
     let mut footprint = Footprint::default();
     let (mut failure, mut descriptions) = (None, 0);
@@ -160,7 +162,9 @@ pub async fn footprint(conn: &mut Connection, sql: &str) -> Result<Footprint> {
             .any(|word| names.iter().any(|name| word.starts_with(name)))
     };
     let select_into = descriptions == 1 && footprint.writes.is_empty();
-    footprint.writes_any |= select_into || uses(&FAR_REACHING);
+    // A name spelled with Unicode escapes could be any function's.
+    let escaped = uses(&["uescape"]) || words.iter().any(|word| word.contains('\\'));
+    footprint.writes_any |= select_into || escaped || uses(&FAR_REACHING);
     footprint.recalls_sequences = uses(&["currval", "lastval"]);
     Ok(footprint)
 }
