@@ -82,7 +82,8 @@ impl Database {
             "SET synchronous_commit = {}; SET lock_timeout = {}; SET statement_timeout = 0;
              SET idle_in_transaction_session_timeout = {}; SET idle_session_timeout = 0;
              SET default_transaction_isolation = 'read committed'; SET jit = off;
-             SET client_min_messages = error; SET standard_conforming_strings = on; {session}",
+             SET client_min_messages = error; SET standard_conforming_strings = on;
+             SET bytea_output = hex; {session}",
             self.commit_mode,
             LOCK_WAIT.as_millis(),
             TURN_WAIT.as_millis(),
