@@ -69,6 +69,7 @@ impl Engine {
         let link = &mut *self.admin.lock().await;
         self.ready()?;
         self.check_names(patterns, replace, dry_run)?;
+        link.revive().await;
         let admitted = async {
             let (conn, mut session) = (link.get().await?, self.pool.get().await?);
             let mut compiler =
@@ -148,6 +149,7 @@ impl Engine {
                 Some(_) => {}
             }
         }
+        link.revive().await;
         let forgotten = async { install::forget_patterns(link.get().await?, names).await }.await;
         link.settle(forgotten)?;
         for name in names {

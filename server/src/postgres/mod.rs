@@ -121,6 +121,15 @@ impl Link {
         self.conn = None;
     }
 
+    /// Drops a connection that has died while idle, for work that gets no second try.
+    pub async fn revive(&mut self) {
+        if let Some(conn) = &mut self.conn
+            && within(CONNECT_WAIT, run(conn, "")).await.is_err()
+        {
+            self.reset();
+        }
+    }
+
     /// Passes `outcome` on, with a fresh connection to follow a failure.
     pub fn settle<T>(&mut self, outcome: Result<T>) -> Result<T> {
         outcome.inspect_err(|_| self.reset())
