@@ -185,7 +185,9 @@ async fn transaction(
         "WITH trimmed AS (DELETE FROM hmhybrid.journal WHERE last_seq > $2 AND last_seq <= $3)
          UPDATE hmhybrid.mark SET flushed = $3 FROM hmhybrid.lease WHERE epoch = $1",
     );
-    let query = query.bind(epoch.0).bind(old_mark).bind(mark.0 as i64);
+    // An append that was sent twice can arrive after its flush. Now and then, sweep up those too.
+    let above = if retry { 0 } else { old_mark };
+    let query = query.bind(epoch.0).bind(above).bind(mark.0 as i64);
     if query
         .execute(&mut *conn)
         .await
