@@ -33,7 +33,10 @@ impl Refusal {
             "{count} transactions wait in hmhybrid.refused: {}.",
             self.cause
         ))
-        .hint("Undo the change to the table directly in PostgreSQL; the writes are retried.")
+        .hint(
+            "Undo the change to the table directly in PostgreSQL; the writes are retried. \
+             To give them all up instead, run DELETE FROM hmhybrid.refused there.",
+        )
     }
 
     /// An error unless every acknowledged write is on its way to its table.
