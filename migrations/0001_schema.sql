@@ -181,9 +181,10 @@ BEGIN
         SELECT FROM pg_trigger
         WHERE tgrelid = ANY (writes) AND NOT tgisinternal
           AND tgfoid NOT IN ('hmhybrid.guard'::regproc, 'hmhybrid.capture'::regproc));
-    -- Nothing records a dependency on a built-in function.
-    writes_any := writes_any OR EXISTS (
-        SELECT FROM pg_rewrite WHERE ev_class = ANY (reads) AND pg_get_ruledef(oid) ~ far_reaching);
+    -- Nothing records a dependency on a built-in function. In WHERE, the test could be run on
+    -- every rule of the database.
+    SELECT writes_any OR coalesce(bool_or(pg_get_ruledef(oid) ~ far_reaching), false)
+    INTO writes_any FROM pg_rewrite WHERE ev_class = ANY (reads);
 END
 $$;
 
