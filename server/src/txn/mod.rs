@@ -9,7 +9,7 @@ mod write;
 
 use std::sync::Arc;
 
-use hmhybrid_value::{Error, Value};
+use hmhybrid_value::{Code, Error, Value};
 use smallvec::SmallVec;
 
 pub use param::{Checked, Param, check_count};
@@ -63,7 +63,11 @@ pub enum Stop {
 
 impl From<Error> for Stop {
     fn from(error: Error) -> Stop {
-        Stop::Failed(error)
+        if error.code == Code::DEFER {
+            Stop::Forward
+        } else {
+            Stop::Failed(error)
+        }
     }
 }
 
