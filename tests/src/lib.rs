@@ -27,6 +27,7 @@ mod wait;
 
 pub use direct::Direct;
 pub use hmhybrid_client::Call;
+pub use oracle::{Oracle, cell};
 pub use proxy::{Fault, Message, Proxy, Trap};
 pub use server::Server;
 pub use stack::{Setup, Stack, patterns};

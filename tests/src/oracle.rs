@@ -9,7 +9,7 @@ use hmhybrid_client::{
 use hmhybrid_files::tokens;
 use hmhybrid_value::Type;
 
-use crate::{Stack, in_time};
+use crate::{Direct, Stack, in_time};
 
 type Spelled = (String, Vec<Option<String>>);
 
@@ -18,29 +18,10 @@ impl Stack {
     /// columns and types, or on the SQLSTATE and the objects that the error names.
     pub async fn same(&self, calls: Vec<Call>) -> Result<Vec<Rows>> {
         let spelled = self.spell(&calls).await;
-        let what = format!("{:.600}", format!("{spelled:?}"));
         let expected = self.reference().transaction(&spelled).await;
         let calls = calls.into_iter().map(Call::with_columns).collect();
-        let found = in_time(&what, self.client.transaction(calls)).await;
-        match (&found, &expected) {
-            (Ok(found), Ok(expected)) => {
-                assert_eq!(found.len(), expected.len(), "{what}");
-                for ((found, expected), (sql, _)) in found.iter().zip(expected).zip(&spelled) {
-                    assert_same_rows(found, expected, sql, &what);
-                }
-            }
-            (Err(found), Err(e)) => assert_eq!(
-                [
-                    found.sqlstate(),
-                    found.table(),
-                    found.column(),
-                    found.constraint()
-                ],
-                [e.code.as_str(), &e.table, &e.column, &e.constraint],
-                "{what}: the server said {found}; PostgreSQL said {e}"
-            ),
-            _ => panic!("{what}: the server said {found:?}; PostgreSQL said {expected:?}"),
-        }
+        let found = in_time("the server's answer", self.client.transaction(calls)).await;
+        assert_same(&found, &expected, &spelled);
         found
     }
 
@@ -95,19 +76,85 @@ impl Stack {
     /// Each call as SQL and the text of its parameters.
     pub async fn spell(&self, calls: &[Call]) -> Vec<Spelled> {
         let statements = self.client.list().await.expect("the server answers");
-        let spell = |call: &Call| {
-            let call = proto::Call::from(call.clone());
-            let sql = match call.target.expect("calls have a target") {
-                Target::Sql(sql) => sql,
-                Target::Statement(name) => {
-                    let found = statements.iter().find(|statement| statement.name == name);
-                    found.expect("a registered name").sql.clone()
-                }
-            };
-            let params = call.params.iter().map(|p| p.kind.as_ref().map(literal));
-            (sql, params.collect())
+        spell(calls, &statements)
+    }
+
+    /// A session of its own on the reference, for a test that runs the server's side itself.
+    pub async fn oracle(&self) -> Oracle {
+        let url = self
+            .reference_url
+            .as_ref()
+            .expect("set up with reference()");
+        let reference = Direct::connect(url).await;
+        reference.run("SET synchronous_commit = off").await;
+        Oracle {
+            reference,
+            statements: self.client.list().await.expect("the server answers"),
+        }
+    }
+}
+
+/// Knows the statements that were registered when it was made.
+pub struct Oracle {
+    reference: Direct,
+    statements: Vec<proto::Statement>,
+}
+
+impl Oracle {
+    /// Runs a transaction that the server answered with `found`. Its calls need `with_columns`.
+    pub async fn check(&self, calls: &[Call], found: &Result<Vec<Rows>>) {
+        let spelled = spell(calls, &self.statements);
+        assert_same(found, &self.reference.transaction(&spelled).await, &spelled);
+    }
+
+    /// Runs a transaction that the server kept, but whose answer was lost.
+    pub async fn apply(&self, calls: &[Call]) {
+        let spelled = spell(calls, &self.statements);
+        let applied = self.reference.transaction(&spelled).await;
+        applied.unwrap_or_else(|error| panic!("the server kept {spelled:?}: {error}"));
+    }
+}
+
+fn spell(calls: &[Call], statements: &[proto::Statement]) -> Vec<Spelled> {
+    let spell = |call: &Call| {
+        let call = proto::Call::from(call.clone());
+        let sql = match call.target.expect("calls have a target") {
+            Target::Sql(sql) => sql,
+            Target::Statement(name) => {
+                let found = statements.iter().find(|statement| statement.name == name);
+                found.expect("a registered name").sql.clone()
+            }
         };
-        calls.iter().map(spell).collect()
+        let params = call.params.iter().map(|p| p.kind.as_ref().map(literal));
+        (sql, params.collect())
+    };
+    calls.iter().map(spell).collect()
+}
+
+fn assert_same(
+    found: &Result<Vec<Rows>>,
+    expected: &hmhybrid_wire::Result<Vec<hmhybrid_wire::Rows>>,
+    spelled: &[Spelled],
+) {
+    let what = format!("{:.1000}", format!("{spelled:?}"));
+    match (found, expected) {
+        (Ok(found), Ok(expected)) => {
+            assert_eq!(found.len(), expected.len(), "{what}");
+            for ((found, expected), (sql, _)) in found.iter().zip(expected).zip(spelled) {
+                assert_same_rows(found, expected, sql, &what);
+            }
+        }
+        (Err(found), Err(e)) => assert_eq!(
+            [
+                found.sqlstate(),
+                found.table(),
+                found.column(),
+                found.constraint()
+            ],
+            [e.code.as_str(), &e.table, &e.column, &e.constraint],
+            "{what}: the server said {found}; PostgreSQL said {e}"
+        ),
+        _ => panic!("{what}: the server said {found:?}; PostgreSQL said {expected:?}"),
     }
 }
 
@@ -125,7 +172,7 @@ fn literal(value: &Kind) -> String {
 }
 
 /// The field in which the API promises to send PostgreSQL's `text`.
-fn cell(text: &str, type_oid: u32) -> Kind {
+pub fn cell(text: &str, type_oid: u32) -> Kind {
     let byte = |at| u8::from_str_radix(&text[at..at + 2], 16).expect("hex");
     match Type::from_oid(type_oid) {
         Type::Bool => Kind::Boolean(text == "t"),

@@ -26,6 +26,7 @@ pub fn patterns(named: &[(&str, &str)]) -> Vec<proto::Pattern> {
 #[must_use]
 pub struct Setup {
     schema: String,
+    locale: &'static str,
     settings: Settings,
     reference: bool,
     proxy: bool,
@@ -35,6 +36,12 @@ impl Setup {
     /// Adds a second database with the same schema, from which to take expected answers.
     pub fn reference(mut self) -> Setup {
         self.reference = true;
+        self
+    }
+
+    /// The databases' default locale, in place of C.
+    pub fn locale(mut self, locale: &'static str) -> Setup {
+        self.locale = locale;
         self
     }
 
@@ -65,14 +72,14 @@ impl Setup {
     /// For a test that crashes PostgreSQL, and so brings its own.
     pub async fn start_on(self, postgres: &Postgres) -> Stack {
         let create = async || {
-            let created = postgres.create_database(&self.schema).await;
-            created.expect("the schema is valid")
+            let created = postgres.create_database_in(self.locale, &self.schema);
+            created.await.expect("the schema is valid")
         };
         let url = create().await;
-        let reference = match self.reference {
-            true => Some(Direct::connect(&create().await).await),
-            false => None,
-        };
+        let (mut reference_url, mut reference) = (None, None);
+        if self.reference {
+            reference = Some(Direct::connect(reference_url.insert(create().await)).await);
+        }
         let proxy = match self.proxy {
             true => Some(Proxy::start(&url).await),
             false => None,
@@ -87,6 +94,7 @@ impl Setup {
             admin_url: postgres.admin_url(&url),
             url,
             settings,
+            reference_url,
             reference,
             proxy,
             server: Some(server),
@@ -104,6 +112,7 @@ pub struct Stack {
     pub admin_url: String,
     /// Those of the next [`Stack::start`].
     pub settings: Settings,
+    pub(crate) reference_url: Option<String>,
     reference: Option<Direct>,
     proxy: Option<Proxy>,
     server: Option<Server>,
@@ -119,6 +128,7 @@ impl Stack {
         };
         Setup {
             schema: schema.into(),
+            locale: "C",
             settings: Settings {
                 patterns: patterns.iter().map(pattern).collect(),
                 lease: LEASE,
@@ -191,6 +201,9 @@ impl Stack {
     pub async fn start(&mut self) {
         assert!(self.server.is_none(), "the server is running");
         let session = self.session().await;
+        session
+            .run("SET default_transaction_isolation = 'read committed'")
+            .await;
         let epoch = session.value("SELECT epoch FROM hmhybrid.lease").await;
         let expire = async || -> Infallible {
             // Over and over, as a last renewal may still be on its way.
