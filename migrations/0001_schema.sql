@@ -64,21 +64,36 @@ CREATE TABLE hmhybrid.change (
 CREATE SEQUENCE hmhybrid.captured;
 CREATE SEQUENCE hmhybrid.capture_limit;
 
--- Refuses writes to a table whose own writes go behind. Its argument is the table's layout. The
--- server's sessions set hmhybrid.writer to the newest layout that the server knew of, followed by
--- the layouts that it has not paused for them.
+-- Refuses writes that could contradict pending ones. Its first argument is the table's layout. As
+-- a row trigger it refuses only changes to the columns whose numbers follow. The server's sessions
+-- set hmhybrid.writer to the newest layout that the server knew of, followed by the layouts that it
+-- has not paused for them.
 CREATE FUNCTION hmhybrid.guard() RETURNS trigger
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     layout bigint := TG_ARGV[0];
     permit bigint[] := nullif(current_setting('hmhybrid.writer', true), '');
+    test text;
+    unchanged boolean;
 BEGIN
     IF layout <= permit[1] AND layout <> ALL (permit[2:]) THEN
         RETURN NULL;
     END IF;
+    IF TG_LEVEL = 'ROW' THEN
+        SELECT string_agg(format('record_image_eq(ROW(($1).%1$I), ROW(($2).%1$I))', attname), ' AND ')
+        INTO test FROM pg_attribute
+        WHERE attrelid = TG_RELID AND attnum = ANY (TG_ARGV[1:]::smallint[]) AND NOT attisdropped;
+        EXECUTE 'SELECT ' || coalesce(test, 'true') INTO unchanged USING OLD, NEW;
+        IF unchanged THEN
+            RETURN NULL;
+        END IF;
+    END IF;
     RAISE object_in_use USING
-        MESSAGE = format('table "%s" is owned by hmhybrid', TG_TABLE_NAME),
-        DETAIL = 'The server holds writes to it in memory, and this one could contradict them.',
+        MESSAGE = format(
+            CASE WHEN EXISTS (SELECT FROM pg_trigger WHERE tgrelid = TG_RELID AND tgname = 'Hmhybrid_keys')
+                 THEN 'table "%s" is referred to by a table that is owned by hmhybrid'
+                 ELSE 'table "%s" is owned by hmhybrid' END, TG_TABLE_NAME),
+        DETAIL = 'The server holds writes in memory, and this one could contradict them.',
         HINT = 'Write through the server, list the table under write_through, or stop the server. '
                'After a crash, run `hmhybrid release`.',
         SCHEMA = TG_TABLE_SCHEMA, TABLE = TG_TABLE_NAME;
@@ -86,22 +101,23 @@ END
 $$;
 
 -- Notes the keys that a statement wrote. Its arguments are the layout, then the numbers of the
--- key's columns, so that no ALTER TABLE can make it fail a write.
+-- key's columns, so that no ALTER TABLE can make it fail a write. It runs with the server's rights,
+-- so it prints keys with concat, which calls no cast that a user could define.
 CREATE FUNCTION hmhybrid.capture() RETURNS trigger
 LANGUAGE plpgsql SECURITY DEFINER
 SET search_path = pg_catalog, pg_temp SET DateStyle = ISO SET extra_float_digits = 1
-SET bytea_output = hex AS $$
+SET bytea_output = hex SET TimeZone = UTC SET IntervalStyle = postgres AS $$
 DECLARE
     key_limit bigint := pg_sequence_last_value('hmhybrid.capture_limit');
     key text;
 BEGIN
-    SELECT CASE WHEN count(*) = TG_NARGS - 1
-                THEN format('ARRAY[%s]', string_agg(format('%I::text', a.attname), ',' ORDER BY k.n))
+    SELECT CASE WHEN count(*) = TG_NARGS - 1 AND TG_NARGS > 1
+                THEN format('ARRAY[%s]', string_agg(format('concat(%I)', a.attname), ',' ORDER BY k.n))
            END
     INTO key
     FROM unnest(TG_ARGV[1:]) WITH ORDINALITY k (attnum, n)
     JOIN pg_attribute a ON a.attrelid = TG_RELID AND a.attnum = k.attnum::smallint
-    WHERE NOT a.attisdropped AND a.atttypid < 16384;
+    WHERE NOT a.attisdropped;
 
     EXECUTE format(
         'INSERT INTO hmhybrid.change SELECT $1, key FROM (%s) keys (key) '

@@ -27,6 +27,13 @@ pub const MAX_ERROR_FIELD_BYTES: usize = 600;
 // What memory takes on. Anything larger is forwarded.
 pub const MAX_PLANNED_TOKENS: usize = 4096;
 pub const MAX_EXPR_DEPTH: usize = 64;
+/// Tables in one statement, counting each mention and those of its subqueries.
+pub const MAX_SOURCES: usize = 12;
+/// Rows that one transaction may examine, which bounds how long it holds the store's lock.
+pub const MAX_VISITED_ROWS: usize = 2_000_000;
+/// Rows that an interactive transaction may have written. Each of its steps applies them anew.
+pub const MAX_OPEN_ROWS: usize = 2000;
+pub const MAX_OPEN_LOCKS: usize = 100_000;
 pub const MAX_TRANSACTION_BYTES: usize = 16 * MIB;
 /// Safely below the 2,704 bytes at which PostgreSQL can refuse an index entry.
 pub const MAX_INDEXED_BYTES: usize = 2000;
@@ -37,6 +44,21 @@ pub const MAX_OWNED_COLUMNS: usize = 250;
 pub const MAX_TABLE_ROWS: usize = (1 << 31) - 1;
 /// Rows indexed per hold of the store's lock when an index is added to a live table.
 pub const INDEX_BUILD_ROWS: usize = 8192;
+
+// Interactive transactions.
+pub const MAX_OPEN_PER_STREAM: usize = 4096;
+/// Each that has moved to PostgreSQL holds a connection of its own.
+pub const MAX_MOVED_TRANSACTIONS: usize = 64;
+/// How long work in memory and work in PostgreSQL wait for each other on one table, before all of
+/// it goes to PostgreSQL.
+pub const PATIENCE: Duration = Duration::from_millis(200);
+
+// Sequences.
+/// Below this many values a second, exactly what is needed is reserved, which leaves no gaps.
+pub const SEQUENCE_BLOCK_RATE: usize = 64;
+pub const MAX_SEQUENCE_BLOCK: usize = 16_384;
+/// What is left of a block is dropped after this long, so that an outside `setval` takes effect.
+pub const SEQUENCE_BLOCK_LIFE: Duration = Duration::from_secs(2);
 
 // Journal and flusher.
 pub const GROUP_BYTES: usize = MIB;
@@ -49,6 +71,9 @@ pub const MAX_BACKLOG_BYTES: usize = 256 * MIB;
 /// What each write waits while the flush lag is near its bound.
 pub const LAG_PENALTY: Duration = Duration::from_millis(20);
 pub const REFUSED_RETRY: Duration = Duration::from_secs(1);
+
+/// For reading parameters, reserving sequence values and describing patterns.
+pub const ERRAND_CONNECTIONS: usize = 4;
 
 // Waits.
 pub const CONNECT_WAIT: Duration = Duration::from_secs(10);

@@ -156,6 +156,10 @@ impl Layout {
         &self.fields
     }
 
+    pub fn blank(&self) -> &[u8] {
+        &self.blank
+    }
+
     /// A new row. `values` are in column order, and columns left out are NULL.
     pub fn build(&self, values: &[(ColumnId, Value<'_>)]) -> Row {
         self.patch(&self.blank, values)

@@ -48,9 +48,11 @@ pub struct Settings {
     /// How far the tables may fall behind before writers are held back.
     pub max_lag: Duration,
     pub lease: Duration,
+    /// How long an interactive transaction may go without a step.
+    pub idle_timeout: Duration,
     /// Tables never to own.
     pub write_through: Vec<String>,
-    /// For forwarded statements. The server holds five more for itself.
+    /// For forwarded statements. The server holds up to nine more for itself.
     pub connections: usize,
 }
 
@@ -64,6 +66,7 @@ impl Settings {
             flush_interval: Duration::from_millis(100),
             max_lag: Duration::from_secs(2),
             lease: Duration::from_secs(3),
+            idle_timeout: Duration::from_secs(30),
             write_through: Vec::new(),
             connections: 16,
         }
@@ -78,6 +81,7 @@ impl Settings {
             ms(100).max(self.flush_interval * 2)..=hour * 2,
         )?;
         in_range("lease", self.lease, ms(500)..=hour)?;
+        in_range("idle_timeout", self.idle_timeout, ms(10)..=hour * 24)?;
         in_range("connections", self.connections, 1..=1000)?;
         in_range(
             "the number of patterns",

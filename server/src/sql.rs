@@ -12,16 +12,16 @@ use crate::limits::{MAX_PLANNED_TOKENS, MAX_SQL_BYTES};
 #[derive(Clone, Debug)]
 pub struct Unsupported(pub String);
 
-pub type Planned<T> = Result<T, Unsupported>;
-
-pub fn unsupported<T>(what: impl std::fmt::Display) -> Planned<T> {
-    Err(Unsupported(format!("{what} does not run in memory")))
+pub fn unsupported<T, E: From<Unsupported>>(what: impl std::fmt::Display) -> Result<T, E> {
+    Err(Unsupported(format!("{what} does not run in memory")).into())
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
     /// SELECT and the statements that change rows, whose tables PostgreSQL can name in advance.
     Data,
+    /// Savepoints and settings, which touch no table.
+    Local,
     /// DDL and the rest, which might do anything.
     Utility,
 }
@@ -37,7 +37,15 @@ pub fn classify(sql: &str) -> Result<Kind> {
     let first: Vec<String> = words(sql).take(3).collect();
     let first: Vec<&str> = first.iter().map(String::as_str).collect();
     match first[..] {
-        ["rollback", "to", ..] | ["rollback", _, "to"] => Ok(Kind::Utility),
+        ["rollback", "to", ..] | ["rollback", _, "to"] | ["savepoint" | "release", ..] => {
+            Ok(Kind::Local)
+        }
+        // Under another role, the server could no longer ask what later statements touch.
+        ["set" | "reset" | "show", ..]
+            if !first.contains(&"role") && !first.contains(&"authorization") =>
+        {
+            Ok(Kind::Local)
+        }
         [
             "begin" | "start" | "commit" | "end" | "rollback" | "abort",
             ..,
@@ -46,7 +54,7 @@ pub fn classify(sql: &str) -> Result<Kind> {
             Code::NOT_SUPPORTED,
             "transaction control is not a call",
         )
-        .hint("Send the statements as one request; they run as one transaction.")),
+        .hint("Send the statements as one request, or as steps of an interactive transaction.")),
         ["copy", ..] if words(sql).any(|word| word == "stdin" || word == "stdout") => {
             Err(Error::new(
                 Code::NOT_SUPPORTED,
@@ -102,15 +110,50 @@ pub fn relation_name(name: &ast::ObjectName) -> String {
     parts.join(".")
 }
 
-pub fn parse_statement(sql: &str) -> Planned<ast::Statement> {
-    parse(sql, Parser::parse_statement)
+pub struct Parsed {
+    pub tree: ast::Statement,
+    /// Its FOR UPDATE or FOR SHARE was written as FOR NO KEY UPDATE or FOR KEY SHARE.
+    pub weaker_lock: bool,
 }
 
-pub fn parse_expr(sql: &str) -> Planned<ast::Expr> {
+pub fn parse_statement(sql: &str) -> Result<Parsed, Unsupported> {
+    // The parser lacks the two weaker locks, so their extra words are cut out.
+    let code: Vec<_> = tokens(sql)
+        .filter(|token| token.kind != TokenKind::Comment)
+        .collect();
+    let extra = (1..code.len()).find_map(|at| {
+        let says = |phrase: &[&str]| {
+            let found = code[at - 1..].get(..phrase.len());
+            found.is_some_and(|found| {
+                found
+                    .iter()
+                    .zip(phrase)
+                    .all(|(a, b)| a.text.eq_ignore_ascii_case(b))
+            })
+        };
+        let words = match () {
+            () if says(&["for", "no", "key", "update"]) => 2,
+            () if says(&["for", "key", "share"]) => 1,
+            () => return None,
+        };
+        Some(code[at].offset..code[at + words].offset)
+    });
+    let mut sql = sql.to_owned();
+    let weaker_lock = extra.map(|extra| sql.replace_range(extra, "")).is_some();
+    Ok(Parsed {
+        tree: parse(&sql, Parser::parse_statement)?,
+        weaker_lock,
+    })
+}
+
+pub fn parse_expr(sql: &str) -> Result<ast::Expr, Unsupported> {
     parse(sql, Parser::parse_expr)
 }
 
-fn parse<T, E>(sql: &str, rule: fn(&mut Parser<'static>) -> Result<T, E>) -> Planned<T> {
+fn parse<T, E>(
+    sql: &str,
+    rule: fn(&mut Parser<'static>) -> Result<T, E>,
+) -> Result<T, Unsupported> {
     let code = tokens(sql).filter(|token| token.kind != TokenKind::Comment);
     let mut after_literal = false;
     for (count, token) in code.enumerate() {

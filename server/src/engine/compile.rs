@@ -9,10 +9,10 @@ use sqlx::PgConnection;
 
 use crate::{
     limits::MAX_NAME_BYTES,
-    plan::{self, Catalog, Halt, Plan},
-    postgres::{catalog, describe, is_transient},
-    schema::{Signature, TableDef, TableOid},
-    sql::{self, Planned, Unsupported, unsupported},
+    plan::{self, Catalog, Halt, Plan, Wanted},
+    postgres::{catalog, collation, definition, describe, is_transient},
+    schema::{SequenceOid, Signature, TableDef, TableOid},
+    sql::{self, Unsupported},
 };
 
 pub struct Compiled {
@@ -22,7 +22,7 @@ pub struct Compiled {
     pub signature: Signature,
     /// Those of the parameters, then those of the outputs.
     pub type_names: Vec<String>,
-    pub plan: Planned<Arc<Plan>>,
+    pub plan: Result<Arc<Plan>, Unsupported>,
     /// The tables whose definitions decided the plan, or that there is none.
     pub tables: Vec<Arc<TableDef>>,
     /// PostgreSQL no longer accepts it.
@@ -50,7 +50,7 @@ impl<'a> Compiler<'a> {
         Ok(Compiler {
             session,
             conn,
-            catalog: Catalog::new(),
+            catalog: Catalog::default(),
             write_through: oids,
         })
     }
@@ -109,27 +109,78 @@ impl<'a> Compiler<'a> {
         }))
     }
 
+    async fn look_up(&mut self, wanted: Wanted) -> Result<()> {
+        let (conn, known) = (&mut *self.conn, &mut self.catalog);
+        match wanted {
+            Wanted::Table(name) => {
+                let oid = match name.parse() {
+                    Ok(oid) => Some(TableOid(oid)),
+                    Err(_) => catalog::resolve(conn, &name).await?,
+                };
+                // One table must have one definition, by whatever name it is reached.
+                let mut def = known
+                    .tables
+                    .values()
+                    .flatten()
+                    .find(|def| Some(def.oid) == oid)
+                    .cloned();
+                if let (None, Some(oid)) = (&def, oid) {
+                    let write_through = self.write_through.contains(&oid);
+                    def = Some(Arc::new(TableDef {
+                        write_through,
+                        ..definition::table(conn, oid).await?
+                    }));
+                }
+                known.tables.insert(name, def);
+            }
+            Wanted::Type(name) => {
+                let ty = or_useless(catalog::named_type(conn, &name).await)?;
+                known.types.insert(name, ty);
+            }
+            Wanted::Sequence(name) => {
+                let oid = or_useless(catalog::resolve(conn, &name).await)?;
+                known
+                    .sequences
+                    .insert(name, oid.map(|oid| SequenceOid(oid.0)));
+            }
+            Wanted::Literal(text, ty) => {
+                let reading = describe::read_literals(self.session, &[(&text, ty)])
+                    .await?
+                    .swap_remove(0);
+                known.literals.insert((text, ty), or_useless(reading)?);
+            }
+            Wanted::Order(oid) => drop(
+                known
+                    .orders
+                    .insert(oid, or_useless(collation::order(conn, oid).await)?),
+            ),
+            Wanted::Case(oid) => drop(known.cases.insert(
+                oid,
+                or_useless(collation::case(conn, oid).await)?.map(Arc::new),
+            )),
+        }
+        Ok(())
+    }
+
     async fn compile(&mut self, name: &str, sql: &str, from_file: bool) -> Result<Compiled> {
-        // Described again after each new table, so that no signature is older than a shape.
-        let (signature, mut plan, tables) = loop {
-            let signature = describe::signature(self.session, sql).await?;
+        let mut signature = describe::signature(self.session, sql).await?;
+        let parsed = sql::parse_statement(sql);
+        let (mut plan, tables) = loop {
             let mut tables = Vec::new();
-            let parsed = sql::parse_statement(sql).map_err(Halt::from);
+            let parsed = parsed.as_ref().map_err(|why| Halt::from(why.clone()));
             match parsed
-                .and_then(|tree| plan::compile(&tree, &signature, &self.catalog, &mut tables))
+                .and_then(|parsed| plan::compile(parsed, &signature, &self.catalog, &mut tables))
             {
-                Ok(plan) => break (signature, Ok(Arc::new(plan)), tables),
-                Err(Halt::Unsupported(why)) => break (signature, Err(why), tables),
-                Err(Halt::Missing(table)) => match catalog::resolve(self.conn, &table).await? {
-                    None => break (signature, unsupported(format!("reading {table}")), tables),
-                    Some(oid) => {
-                        let mut def = catalog::table(self.conn, oid).await?;
-                        if self.write_through.contains(&oid) {
-                            def.unownable = Some("is listed under write_through".into());
-                        }
-                        self.catalog.insert(table, Arc::new(def));
+                Ok(plan) => break (Ok(Arc::new(plan)), tables),
+                Err(Halt::Unsupported(why)) => break (Err(why), tables),
+                Err(Halt::Missing(wanted)) => {
+                    let is_table = matches!(wanted, Wanted::Table(_));
+                    self.look_up(wanted).await?;
+                    // So that no signature is older than a table's shape.
+                    if is_table {
+                        signature = describe::signature(self.session, sql).await?;
                     }
-                },
+                }
             }
         };
         if plan.is_ok()
@@ -152,6 +203,17 @@ impl<'a> Compiler<'a> {
             broken: false,
         })
     }
+}
+
+/// A question that PostgreSQL refuses only keeps the statement out of memory.
+fn or_useless<T>(answer: Result<Option<T>>) -> Result<Option<T>> {
+    answer.or_else(|error| {
+        if is_transient(&error) {
+            Err(error)
+        } else {
+            Ok(None)
+        }
+    })
 }
 
 fn check_pattern(name: &str, sql: &str, first_of_name: bool) -> Result<()> {

@@ -64,6 +64,8 @@ impl Engine {
             tokio::time::sleep(FOLLOW_INTERVAL).await;
             if checked.elapsed() >= SCHEMA_INTERVAL {
                 checked = tokio::time::Instant::now();
+                self.end_idle_transactions();
+                self.state.write().sequences.expire(checked.into_std());
                 // A failure is logged, and PostgreSQL runs no DDL while it is down.
                 let _ = self.check_schema().await;
             }
@@ -72,7 +74,7 @@ impl Engine {
                 .read()
                 .tables
                 .values()
-                .any(|cached| cached.gate.is_none() || cached.behind)
+                .any(|cached| cached.is_followed() || cached.behind)
             {
                 self.catch_up(&Footprint::default()).await;
             }
@@ -135,7 +137,7 @@ impl Engine {
                 follower.link.reset();
                 follower.trouble.note(&error);
                 let lacking = |cached: &Cached, table: &Table| {
-                    cached.gate.is_none() || written.can_write(table.def.oid)
+                    cached.is_followed() || written.can_write(table.def.oid)
                 };
                 self.state.write().set_behind(true, lacking);
             }
@@ -179,6 +181,7 @@ impl Engine {
         let state = &mut *self.state.write();
         // PostgreSQL's rows must not overwrite newer ones that were still on their way to it.
         let unfit = |_: &Cached, table: &Table| match deltas.get(&table.layout_id) {
+            _ if !table.keeps_rows => false,
             Some(Delta::Rows { flushed, .. }) => table.last_commit > *flushed,
             delta => delta.is_some(),
         };

@@ -1,41 +1,46 @@
-//! Lets an owned table be written either behind or by forwarded transactions, never both at once.
+//! Lets a table be written either behind or in PostgreSQL, never both at once.
 //!
-//! Each side shares the gate among its own, and the two take turns, so neither starves. A write
-//! to a table that nobody has paused reads one counter and never meets the gate.
-//! Locks: several gates are taken in the order of their tables' OIDs.
+//! Short work on the two sides takes turns, so neither starves and the table keeps returning to
+//! memory. Behind long work in PostgreSQL nobody waits: writes are forwarded until it ends.
+//! Every wait here is bounded, so gates can be taken in any order.
 
 use std::sync::{
     Arc,
     atomic::{AtomicUsize, Ordering},
 };
 
-use futures_util::{
-    FutureExt,
-    future::{BoxFuture, Shared, WeakShared},
+use tokio::{
+    sync::watch,
+    time::{Instant, timeout_at},
 };
-use parking_lot::Mutex;
-use tokio::sync::{OwnedRwLockReadGuard, OwnedRwLockWriteGuard, RwLock};
 
-type Held = BoxFuture<'static, Arc<OwnedRwLockWriteGuard<()>>>;
+use crate::limits::PATIENCE;
+
+#[derive(Default)]
+struct Traffic {
+    /// When each pause began, oldest first.
+    pauses: Vec<Instant>,
+    waiting_writers: usize,
+}
+
+impl Traffic {
+    fn patience_ends(&self) -> Option<Instant> {
+        self.pauses.first().map(|&oldest| oldest + PATIENCE)
+    }
+}
 
 #[derive(Default)]
 pub struct Gate {
-    lock: Arc<RwLock<()>>,
+    /// All that a write to an unpaused table looks at.
     pauses: AtomicUsize,
-    /// The turn that waiting writers share.
-    next_turn: Mutex<Option<WeakShared<Held>>>,
+    traffic: watch::Sender<Traffic>,
 }
 
-/// While it lives, the table takes no writes in memory.
-pub struct Pause {
-    gate: Arc<Gate>,
-    _shared: OwnedRwLockReadGuard<()>,
-}
+/// While it lives, no new transaction writes the table in memory.
+pub struct Pause(Arc<Gate>, Instant);
 
-/// While it lives, the table is not paused.
-pub struct Turn {
-    _held: Arc<OwnedRwLockWriteGuard<()>>,
-}
+/// While it lives, new pauses hold back for a while.
+pub struct Place(Arc<Gate>);
 
 impl Gate {
     pub fn is_paused(&self) -> bool {
@@ -43,38 +48,63 @@ impl Gate {
     }
 
     /// A write that has already passed [`Gate::is_paused`] ends before the store's lock is free.
-    pub async fn pause(self: Arc<Self>) -> Pause {
-        let shared = self.lock.clone().read_owned().await;
-        self.pauses.fetch_add(1, Ordering::SeqCst);
-        Pause {
-            gate: self,
-            _shared: shared,
+    /// One that holds up others already is not `polite`.
+    pub async fn pause(self: Arc<Self>, polite: bool) -> Pause {
+        if polite {
+            let mut traffic = self.traffic.subscribe();
+            let deadline = traffic
+                .borrow()
+                .patience_ends()
+                .unwrap_or_else(|| Instant::now() + PATIENCE);
+            let _ = timeout_at(
+                deadline,
+                traffic.wait_for(|traffic| traffic.waiting_writers == 0),
+            )
+            .await;
         }
+        let now = Instant::now();
+        self.traffic.send_modify(|traffic| traffic.pauses.push(now));
+        self.pauses.fetch_add(1, Ordering::SeqCst);
+        Pause(self, now)
     }
 
-    pub async fn turn(&self) -> Turn {
-        let turn: Shared<Held> = {
-            let mut next = self.next_turn.lock();
-            next.as_ref()
-                .and_then(WeakShared::upgrade)
-                .unwrap_or_else(|| {
-                    let turn = self
-                        .lock
-                        .clone()
-                        .write_owned()
-                        .map(Arc::new)
-                        .boxed()
-                        .shared();
-                    *next = turn.downgrade();
-                    turn
-                })
-        };
-        Turn { _held: turn.await }
+    /// Waits for the pauses to end. `None` if one has lasted too long.
+    pub async fn turn(self: Arc<Self>) -> Option<Place> {
+        let mut traffic = self.traffic.subscribe();
+        self.traffic
+            .send_modify(|traffic| traffic.waiting_writers += 1);
+        let place = Place(self);
+        let at_latest = Instant::now() + 2 * PATIENCE;
+        loop {
+            let Some(deadline) = traffic.borrow_and_update().patience_ends() else {
+                return Some(place);
+            };
+            let deadline = deadline.min(at_latest);
+            if deadline <= Instant::now() {
+                return None;
+            }
+            let _ = timeout_at(deadline, traffic.changed()).await;
+        }
     }
 }
 
 impl Drop for Pause {
     fn drop(&mut self) {
-        self.gate.pauses.fetch_sub(1, Ordering::SeqCst);
+        self.0.pauses.fetch_sub(1, Ordering::SeqCst);
+        self.0.traffic.send_modify(|traffic| {
+            let at = traffic.pauses.iter().position(|began| *began == self.1);
+            traffic
+                .pauses
+                .remove(at.expect("a pause is listed while it lives"));
+        });
+    }
+}
+
+impl Drop for Place {
+    fn drop(&mut self) {
+        self.0.traffic.send_if_modified(|traffic| {
+            traffic.waiting_writers -= 1;
+            traffic.waiting_writers == 0
+        });
     }
 }

@@ -1,19 +1,25 @@
 //! The engine behind every door: runs transactions in memory where it can, forwards the rest,
 //! and keeps memory true to PostgreSQL.
 //!
-//! Locks, outermost first: `admin`, `admission`, table gates, `follower`, `state`, the journal's
-//! queue. The last two are never held across an `.await`.
+//! Locks, outermost first: `admin` or a transaction's own, `admission`, `follower`, `state`, the
+//! journal's queue. The last two are never held across an `.await`.
 
 mod compile;
+mod detour;
 mod execute;
 mod follow;
 mod forward;
 mod gate;
+mod load;
+mod memory;
+mod open;
 mod reconcile;
 mod registry;
 mod relay;
+mod remote;
 mod state;
 mod status;
+mod transaction;
 
 use std::{
     sync::{Arc, atomic::AtomicU64},
@@ -26,14 +32,16 @@ use parking_lot::RwLock;
 use tokio::sync::{Mutex, Notify};
 
 pub use compile::{Compiled, Compiler};
+pub use detour::Detour;
 pub use execute::{Call, Outcome, Target};
 pub use relay::Parts;
 pub use status::{IndexReport, StatementReport, TableMode};
+pub use transaction::{End, Isolation, Transaction};
 
 use crate::{
     flush::Health,
     journal::Journal,
-    limits::{DRAIN_WAIT, TURN_WAIT},
+    limits::{DRAIN_WAIT, ERRAND_CONNECTIONS, TURN_WAIT},
     postgres::{
         Database, Link,
         describe::Footprint,
@@ -46,6 +54,10 @@ use crate::{
 use follow::Follower;
 use state::State;
 
+fn stopping() -> Error {
+    Error::new(Code::NOT_READY, "the server is stopping").hint("Retry once it is back.")
+}
+
 pub struct Engine {
     pub settings: Settings,
     pub journal: Journal,
@@ -53,11 +65,16 @@ pub struct Engine {
     epoch: Epoch,
     validity: Arc<Validity>,
     state: RwLock<State>,
-    pool: Pool,
+    pool: Arc<Pool>,
+    /// For brief questions of the server's own, which must not queue behind forwarded statements.
+    errands: Arc<Pool>,
+    reserving: Mutex<()>,
+    strict_by_default: bool,
+    transactions_begun: AtomicU64,
     footprints: DashMap<Arc<str>, (Instant, Arc<Footprint>)>,
     /// Forwarded writes share it. Taking it alone waits out all that began with an older idea
     /// of which tables are owned.
-    admission: tokio::sync::RwLock<()>,
+    admission: Arc<tokio::sync::RwLock<()>>,
     follower: Mutex<Follower>,
     rounds_begun: AtomicU64,
     /// Held to change the set of statements or of tables.
@@ -89,8 +106,12 @@ impl Engine {
                 ..State::default()
             }),
             pool: Pool::new(database.sessions.clone(), settings.connections),
+            errands: Pool::new(database.sessions.clone(), ERRAND_CONNECTIONS),
+            reserving: Mutex::new(()),
+            strict_by_default: database.strict_by_default,
+            transactions_begun: AtomicU64::new(0),
             footprints: DashMap::new(),
-            admission: tokio::sync::RwLock::new(()),
+            admission: Arc::default(),
             follower: Mutex::new(Follower::new(database)),
             rounds_begun: AtomicU64::new(0),
             admin: Mutex::new(database.link("")),
@@ -104,8 +125,7 @@ impl Engine {
 
     fn check_ready(&self, state: &State, now: Instant) -> Result<()> {
         if state.stopping {
-            Err(Error::new(Code::NOT_READY, "the server is stopping")
-                .hint("Retry once it is back."))
+            Err(stopping())
         } else if !self.validity.holds(now) {
             Err(
                 Error::new(Code::NOT_READY, "the server cannot renew its lease")
@@ -160,6 +180,7 @@ impl Engine {
     pub fn refuse_calls(&self) -> CommitSeq {
         let mut state = self.state.write();
         state.stopping = true;
+        state.roster.abort(&stopping(), |_| true);
         state.committed
     }
 

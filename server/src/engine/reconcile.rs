@@ -1,34 +1,39 @@
 //! Makes the tables and indexes in memory those that the statements need.
 //!
 //! Every step can fail and be tried again: until a table is whole, its statements are forwarded.
-//! Locks: `admin` throughout; `admission` only for moments, so forwarded writes go on during a load.
+//! Locks: `admin` throughout.
 
 use std::{
     collections::{BTreeMap, HashMap},
     sync::Arc,
 };
 
-use hmhybrid_value::{Code, Error, Result};
+use hmhybrid_value::Result;
 use sqlx::PgConnection;
-use tokio::sync::RwLockWriteGuard;
 
 use super::{Compiled, Compiler, Engine, state::Cached};
 use crate::{
-    limits::{
-        INDEX_BUILD_ROWS, MAX_RECONCILE_INTERVAL, MAX_TABLE_ROWS, PROGRESS_ROWS, QUIET_WAIT,
-        RECONCILE_INTERVAL,
-    },
-    postgres::{Link, Trouble, catalog, describe::Footprint, load, triggers},
+    limits::{INDEX_BUILD_ROWS, MAX_RECONCILE_INTERVAL, QUIET_WAIT, RECONCILE_INTERVAL},
+    plan::Claim,
+    postgres::{Link, Trouble, catalog, triggers},
     schema::{TableDef, TableOid},
-    settings::Loading,
-    store::{CommitSeq, IndexSpec, Table},
+    store::{IndexSpec, Table},
 };
 
+const UNFOLLOWABLE: &str = "has no primary key by which to follow outside writes";
+
 /// What the statements need of one table.
-struct Need {
-    def: Arc<TableDef>,
-    owned: bool,
-    indexes: HashMap<String, IndexSpec>,
+pub(super) struct Need {
+    pub def: Arc<TableDef>,
+    pub claim: Claim,
+    reads_rows: bool,
+    pub indexes: HashMap<String, IndexSpec>,
+}
+
+impl Need {
+    pub fn keeps_rows(&self) -> bool {
+        self.reads_rows || !self.def.primary_key.is_empty()
+    }
 }
 
 impl Engine {
@@ -71,10 +76,16 @@ impl Engine {
             .write()
             .retire("statements no longer need it as it was", |cached, table| {
                 let fits = |need: &Need| {
-                    need.def.shape == table.def.shape && need.owned == cached.gate.is_some()
+                    need.def.shape == table.def.shape
+                        && need.claim == cached.claim
+                        && need.keeps_rows() == table.keeps_rows
                 };
                 !needs.get(&table.def.oid).is_some_and(fits)
             });
+        self.state
+            .write()
+            .obstacles
+            .retain(|table, why| !needs.contains_key(table) || why != UNFOLLOWABLE);
         let mut outcome = Ok(());
         for (oid, need) in &needs {
             if self.state.read().tables.contains_key(oid) {
@@ -125,7 +136,7 @@ impl Engine {
         if stale.is_empty() {
             return Ok(());
         }
-        let mut session = self.pool.get().await?;
+        let mut session = self.errands.get().await?;
         let mut compiler = Compiler::new(&mut session, conn, &self.settings.write_through).await?;
         for old in stale {
             let new = compiler.refresh(&old.name, &old.sql, old.from_file).await?;
@@ -143,23 +154,45 @@ impl Engine {
             .values()
             .flat_map(|s| &s.compiled.plan)
         {
-            let need = needs.entry(plan.table.oid).or_insert_with(|| Need {
-                def: plan.table.clone(),
-                owned: false,
-                indexes: HashMap::new(),
-            });
-            need.owned |= plan.writes();
-            need.indexes.extend(
-                plan.index()
-                    .map(|spec| (spec.identity.clone(), spec.clone())),
-            );
+            for (at, table) in plan.tables.iter().enumerate() {
+                let new = || Need {
+                    def: table.def.clone(),
+                    claim: Claim::Read,
+                    reads_rows: false,
+                    indexes: HashMap::new(),
+                };
+                let need = needs.entry(table.def.oid).or_insert_with(new);
+                need.claim = need.claim.max(table.claim);
+                need.reads_rows |= table.reads_rows;
+                for (_, spec) in plan.indexes.iter().filter(|(of, _)| *of == at) {
+                    need.indexes
+                        .entry(spec.identity.clone())
+                        .or_insert_with(|| spec.clone());
+                }
+            }
+        }
+        // Each outside write to such a table would mean loading it again.
+        let unfollowable = needs.extract_if(.., |_, need| {
+            need.def.primary_key.is_empty() && need.claim < Claim::Own
+        });
+        for (table, _) in unfollowable {
+            let mut state = self.state.write();
+            if state
+                .obstacles
+                .get(&table)
+                .is_none_or(|known| known != UNFOLLOWABLE)
+            {
+                state.obstacles.insert(table, UNFOLLOWABLE.into());
+                state.relink();
+            }
         }
         needs
     }
 
     /// Adds and drops indexes of a table that is in service.
     async fn reindex(&self, need: &Need) {
-        let (missing, surplus) = {
+        let wanted = |spec: &IndexSpec| need.indexes.contains_key(&spec.identity);
+        let missing: Vec<&IndexSpec> = {
             let state = self.state.read();
             let Some(table) = state
                 .tables
@@ -168,29 +201,31 @@ impl Engine {
             else {
                 return;
             };
-            let missing: Vec<_> = need
-                .indexes
-                .values()
-                .filter(|spec| table.find_index(spec).is_none())
-                .collect();
-            (
-                missing,
-                table
-                    .index_specs()
-                    .any(|spec| !spec.unique && !need.indexes.contains_key(&spec.identity)),
-            )
+            let missing = Vec::from_iter(
+                need.indexes
+                    .values()
+                    .filter(|spec| table.find_index(spec).is_none()),
+            );
+            if missing.is_empty() && table.surplus_indexes(wanted).is_empty() {
+                return;
+            }
+            missing
         };
-        if missing.is_empty() && !surplus {
-            return;
-        }
         for spec in missing {
             while !self.build_step(need.def.oid, spec) {
                 tokio::task::yield_now().await;
             }
         }
         let state = &mut *self.state.write();
-        if let Some(cached) = state.tables.get(&need.def.oid) {
-            state.store[cached.id].retain_indexes(|spec| need.indexes.contains_key(&spec.identity));
+        if let Some(table) = state
+            .tables
+            .get(&need.def.oid)
+            .map(|cached| &mut state.store[cached.id])
+        {
+            table
+                .surplus_indexes(wanted)
+                .into_iter()
+                .for_each(|index| table.drop_index(index));
         }
         state.relink();
     }
@@ -204,113 +239,6 @@ impl Engine {
         done
     }
 
-    /// Waits out the forwarded writes under way, and holds off new ones.
-    async fn quiet(&self) -> Result<RwLockWriteGuard<'_, ()>> {
-        let quiet = tokio::time::timeout(QUIET_WAIT, self.admission.write()).await;
-        quiet.map_err(|_| {
-            Error::new(
-                Code::LOCK_TIMEOUT,
-                "a forwarded transaction is still running",
-            )
-        })
-    }
-
-    async fn load(&self, conn: &mut PgConnection, need: &Need) -> Result<()> {
-        let def = &need.def;
-        let retired = self.state.read().retired_commit;
-        self.flush_through(retired, QUIET_WAIT).await?;
-        if self.health.refusal.borrow().tables.contains(&def.oid) {
-            return Err(self.health.refusal.borrow().error());
-        }
-        // Renews the capture triggers' allowance.
-        self.catch_up(&Footprint::default()).await;
-        let overruns = self.state.read().overruns;
-        let layout = triggers::new_layout(conn, def).await?;
-        // Only a number drawn before a successor's may go into a permit.
-        self.epoch.check(conn).await?;
-        {
-            // From here on, forwarded writes carry a permit that the new guard accepts.
-            let _quiet = if need.owned {
-                Some(self.quiet().await?)
-            } else {
-                None
-            };
-            self.state.write().newest_layout = layout.0;
-        }
-        let fingerprint = triggers::install(conn, def, layout, need.owned, self.epoch).await?;
-
-        let mut table = Table::new(def.clone(), layout);
-        for spec in need.indexes.values() {
-            table.build_index(spec, 0);
-        }
-        let mut loading = Loading {
-            table: def.sql_name.clone(),
-            rows: 0,
-            estimated_rows: def.estimated_rows,
-            done: false,
-        };
-        (self.progress)(&loading);
-        let loaded = load::all_rows(conn, def, |row| {
-            if table.is_full() {
-                return Err(Error::new(
-                    Code::LIMIT_EXCEEDED,
-                    format!("it has over {MAX_TABLE_ROWS} rows"),
-                ));
-            }
-            table.insert(row, CommitSeq::default());
-            loading.rows += 1;
-            if loading.rows.is_multiple_of(PROGRESS_ROWS) {
-                (self.progress)(&loading);
-                self.ready()?;
-            }
-            Ok(())
-        })
-        .await;
-        loading.done = true;
-        (self.progress)(&loading);
-        loaded?;
-
-        {
-            // Forwarded writes that began before this point have not paused the table.
-            let _quiet = if need.owned {
-                Some(self.quiet().await?)
-            } else {
-                None
-            };
-            let mut state = self.state.write();
-            if state.overruns != overruns {
-                let message = "too many changes went uncaptured during its load";
-                return Err(Error::new(Code::IN_USE, message));
-            }
-            let (id, gate) = (state.store.insert(table), need.owned.then(Arc::default));
-            state.tables.insert(
-                def.oid,
-                Cached {
-                    id,
-                    gate,
-                    fingerprint,
-                    behind: true,
-                },
-            );
-            state.obstacles.remove(&def.oid);
-            state.relink();
-        }
-        // Until now no forwarded DDL has looked at this table.
-        if self.check_schema().await.is_err() {
-            self.retire("the schema could not be checked", |_, table| {
-                table.layout_id == layout
-            });
-        }
-        self.catch_up(&Footprint::default()).await;
-        let mode = if need.owned {
-            "owned: outside writers are refused"
-        } else {
-            "followed"
-        };
-        tracing::info!(table = ?def.sql_name, rows = loading.rows, "{mode}");
-        Ok(())
-    }
-
     /// Lifts the triggers of tables that nothing needs, and forgets their layouts.
     async fn tidy(&self, conn: &mut PgConnection, needs: &BTreeMap<TableOid, Need>) -> Result<()> {
         let (retired, live) = {
@@ -318,7 +246,9 @@ impl Engine {
             if !std::mem::take(&mut state.untidy) {
                 return Ok(());
             }
-            state.obstacles.retain(|table, _| needs.contains_key(table));
+            state
+                .obstacles
+                .retain(|table, why| needs.contains_key(table) || why == UNFOLLOWABLE);
             (state.retired_commit, state.layouts())
         };
         let tidied = async {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use hmhybrid_files::Pattern;
 use hmhybrid_value::{Code, Error, Result};
 
-use super::{Compiled, Compiler, Engine, StatementReport, execute::unknown_name};
+use super::{Compiled, Compiler, Engine, StatementReport, memory::unknown_name};
 use crate::{
     limits::MAX_PATTERNS,
     postgres::{Link, install},
@@ -25,7 +25,7 @@ impl Engine {
         let link = &mut *self.admin.lock().await;
         let conn = link.get().await?;
         let stored = install::stored_patterns(conn).await?;
-        let mut session = self.pool.get().await?;
+        let mut session = self.errands.get().await?;
         let mut compiler = Compiler::new(&mut session, conn, &self.settings.write_through).await?;
         for (name, sql) in stored {
             let compiled = compiler.refresh(&name, &sql, false).await?;
@@ -110,7 +110,14 @@ impl Engine {
     fn check_names(&self, patterns: &[Pattern], replace: bool, dry_run: bool) -> Result<()> {
         let state = self.state.read();
         let mut total = state.statements.len();
-        for Pattern { name, sql, .. } in patterns {
+        for Pattern { name, sql, origin } in patterns {
+            let placed = |error: Error| {
+                if origin.is_empty() {
+                    error
+                } else {
+                    error.context(origin)
+                }
+            };
             match state
                 .statements
                 .get(name)
@@ -118,12 +125,12 @@ impl Engine {
             {
                 None => total += 1,
                 Some(old) if dry_run || *old.sql == **sql => {}
-                Some(old) if old.from_file => return Err(from_file(name)),
+                Some(old) if old.from_file => return Err(placed(from_file(name))),
                 Some(_) if replace => {}
                 Some(_) => {
                     let message =
                         format!("statement \"{name}\" is already registered with other SQL");
-                    return Err(Error::new(Code::DUPLICATE_STATEMENT, message)
+                    return Err(placed(Error::new(Code::DUPLICATE_STATEMENT, message))
                         .hint("Choose another name, or ask to replace it (`--replace`)."));
                 }
             }

@@ -1,53 +1,66 @@
 //! Everything under the store's lock: the tables in memory, and each statement's route.
 //!
-//! Invariant: a statement's route is memory only while its table is loaded, current, and of the
+//! Invariant: a statement's route is memory only while its tables are loaded, current, and of the
 //! shape it was planned for. Whatever casts doubt on a table takes it out of service, and its
 //! statements are forwarded until it is back.
 
 use std::{collections::BTreeMap, sync::Arc};
 
 use hashbrown::HashMap;
+use hmhybrid_value::{Code, Error};
 
-use super::{compile::Compiled, gate::Gate};
+use super::{compile::Compiled, gate::Gate, open::Roster};
 use crate::{
+    plan::{Action, Claim, Plan, TableUse},
     postgres::catalog::Fingerprint,
-    schema::TableOid,
-    sql::{Planned, Unsupported},
+    schema::{Output, TableOid},
+    sql::Unsupported,
     store::{CommitSeq, LayoutId, Store, Table, TableId},
-    txn::{Linked, Scratch},
+    txn::{Linked, Scratch, Sequences},
 };
 
 pub struct Cached {
     pub id: TableId,
-    /// An owned table has one; a followed table has none.
-    pub gate: Option<Arc<Gate>>,
+    /// What its triggers guarantee.
+    pub claim: Claim,
+    pub gate: Arc<Gate>,
     pub fingerprint: Fingerprint,
     /// Captured changes may be waiting that memory ought to show by now.
     pub behind: bool,
 }
 
+impl Cached {
+    pub fn is_followed(&self) -> bool {
+        self.claim < Claim::Own
+    }
+}
+
 pub struct Route {
-    pub linked: Linked,
-    /// That of the table which the statement writes.
-    pub gate: Option<Arc<Gate>>,
+    pub linked: Arc<Linked>,
+    /// Those of the tables that the statement writes, locks or refers to.
+    pub gates: Vec<(TableOid, Arc<Gate>)>,
 }
 
 pub struct Statement {
     pub compiled: Arc<Compiled>,
-    pub route: Planned<Route>,
+    pub route: Result<Route, Unsupported>,
 }
+
+pub type Statements = HashMap<String, Statement>;
 
 #[derive(Default)]
 pub struct State {
     pub store: Store,
     pub scratch: Scratch,
+    pub sequences: Sequences,
+    pub roster: Roster,
     pub committed: CommitSeq,
     pub stopping: bool,
     pub tables: BTreeMap<TableOid, Cached>,
-    pub statements: HashMap<String, Statement>,
+    pub statements: Statements,
     /// Why a table that statements want is not in memory, other than that it is being loaded.
     pub obstacles: HashMap<TableOid, String>,
-    /// The latest commit to any table that has since left memory.
+    /// The latest commit that may have written, or relied on, a table that has since left memory.
     pub retired_commit: CommitSeq,
     pub newest_layout: i64,
     /// How often the capture triggers were found to have dropped keys.
@@ -73,12 +86,23 @@ impl State {
         let leaving = self
             .tables
             .extract_if(.., |_, cached| condemned(cached, &self.store[cached.id]));
-        let leaving: Vec<TableId> = leaving.map(|(_, cached)| cached.id).collect();
-        for &id in &leaving {
-            let table = self.store.remove(id);
-            tracing::info!(table = ?table.def.sql_name, "out of memory's service: {why}");
-            self.retired_commit = self.retired_commit.max(table.last_commit);
+        let leaving: Vec<Cached> = leaving.map(|(_, cached)| cached).collect();
+        for cached in &leaving {
+            let table = self.store.remove(cached.id);
+            let name = &table.def.sql_name;
+            tracing::info!(table = ?name, "out of memory's service: {why}");
+            if cached.claim > Claim::Read {
+                self.retired_commit = self.committed;
+            }
             self.untidy = true;
+            let error = Error::new(
+                Code::SERIALIZATION_FAILURE,
+                format!("table {name} left memory during the transaction"),
+            )
+            .detail(format!("The cause: {why}."))
+            .hint("Retry the transaction.");
+            self.roster
+                .abort(&error, |open| open.tables.contains(&table.def.oid));
             // Freeing millions of rows would hold the lock too long.
             tokio::task::spawn_blocking(move || drop(table));
         }
@@ -113,38 +137,79 @@ impl State {
             statement.route = self.route(&statement.compiled);
         }
         self.statements = statements;
+
+        let mut roster = std::mem::take(&mut self.roster);
+        for open in roster.all_mut() {
+            for check in &mut open.pending.deferred {
+                match self.link(&check.linked.plan, &check.linked.outputs) {
+                    Ok(route) => check.linked = route.linked,
+                    Err(_) => open.must_move = true,
+                }
+            }
+        }
+        self.roster = roster;
     }
 
-    fn route(&self, compiled: &Compiled) -> Planned<Route> {
-        let plan = compiled.plan.clone()?;
-        let because = |why: &str| Unsupported(format!("table \"{}\" {why}", plan.table.name));
-        let loading = || {
-            because(
-                self.obstacles
-                    .get(&plan.table.oid)
-                    .map_or("is being loaded", |why| why),
-            )
+    fn route(&self, compiled: &Compiled) -> Result<Route, Unsupported> {
+        self.link(
+            compiled.plan.as_ref().map_err(Unsupported::clone)?,
+            &compiled.signature.outputs,
+        )
+    }
+
+    fn link(&self, plan: &Arc<Plan>, outputs: &Arc<[Output]>) -> Result<Route, Unsupported> {
+        let because = |table: &TableUse, why: &str| {
+            Unsupported(format!("table \"{}\" {why}", table.def.name))
         };
-        let cached = self.tables.get(&plan.table.oid).ok_or_else(loading)?;
-        if cached.fingerprint.shape != plan.table.shape || plan.writes() && cached.gate.is_none() {
-            return Err(loading());
+        let locks_rows = matches!(plan.action, Action::Select(_, Some(_)));
+        let (mut tables, mut followed, mut gates) = (Vec::new(), Vec::new(), Vec::new());
+        for (at, table) in plan.tables.iter().enumerate() {
+            let fits = |cached: &&Cached| {
+                cached.fingerprint.shape == table.def.shape
+                    && cached.claim >= table.claim
+                    && (self.store[cached.id].keeps_rows || !table.reads_rows)
+            };
+            let Some(cached) = self.tables.get(&table.def.oid).filter(fits) else {
+                return Err(because(
+                    table,
+                    self.obstacles
+                        .get(&table.def.oid)
+                        .map_or("is being loaded", |why| why),
+                ));
+            };
+            let locked = locks_rows && at == 0;
+            if cached.behind {
+                return Err(because(
+                    table,
+                    "is catching up with changes made in PostgreSQL",
+                ));
+            } else if locked && cached.is_followed() {
+                return Err(because(
+                    table,
+                    "is open to outside writers, so its rows are locked in PostgreSQL",
+                ));
+            } else if locked || table.claim > Claim::Read {
+                gates.push((table.def.oid, cached.gate.clone()));
+            }
+            tables.push(cached.id);
+            followed.push(cached.is_followed());
         }
-        if cached.behind {
-            return Err(because("is catching up with changes made in PostgreSQL"));
-        }
-        let find = |spec| {
-            self.store[cached.id]
+        let find = |(table, spec): &(usize, _)| {
+            self.store[tables[*table]]
                 .find_index(spec)
-                .ok_or_else(|| because("is being indexed"))
+                .ok_or_else(|| because(&plan.tables[*table], "is being indexed"))
+        };
+        let indexes = plan.indexes.iter().map(find).collect::<Result<_, _>>()?;
+        let linked = Linked {
+            plan: plan.clone(),
+            outputs: outputs.clone(),
+            tables,
+            followed,
+            indexes,
         };
         Ok(Route {
-            gate: cached.gate.clone().filter(|_| plan.writes()),
-            linked: Linked {
-                index: plan.index().map(find).transpose()?,
-                table: cached.id,
-                signature: compiled.signature.clone(),
-                plan,
-            },
+            linked: Arc::new(linked),
+            gates,
         })
     }
 }

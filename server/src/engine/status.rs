@@ -9,27 +9,53 @@ use hmhybrid_value::Error;
 
 use super::{Compiled, Engine, state::Statement};
 use crate::{
+    expr::Term,
     flush::Refusal,
     journal::Backlog,
+    plan::Claim,
     schema::TableDef,
-    store::{CommitSeq, IndexSpec},
+    store::{CommitSeq, Form, IndexSpec},
 };
 
+#[derive(Default)]
 pub struct IndexReport {
     pub table: String,
     pub key: Vec<String>,
     pub condition: String,
     pub unique: bool,
+    pub order: Vec<String>,
+    pub groups: Vec<String>,
+    pub aggregates: Vec<String>,
 }
 
 impl IndexReport {
     fn new(table: &TableDef, spec: &IndexSpec) -> IndexReport {
-        IndexReport {
+        let terms = |terms: &[Term]| terms.iter().map(|term| term.expr.show(table)).collect();
+        let mut report = IndexReport {
             table: table.sql_name.clone(),
-            key: table.column_names(&spec.key),
-            condition: spec.condition_sql.clone(),
+            key: terms(&spec.key),
+            condition: spec
+                .condition
+                .as_ref()
+                .map(|condition| condition.show(table))
+                .unwrap_or_default(),
             unique: spec.unique,
+            ..IndexReport::default()
+        };
+        match &spec.form {
+            Form::Hash => {}
+            Form::Ordered(order) => {
+                report.order = order.iter().map(|term| term.show(table)).collect()
+            }
+            Form::Summary { groups, aggregates } => {
+                report.groups = terms(groups);
+                report.aggregates = aggregates
+                    .iter()
+                    .map(|aggregate| aggregate.show(table))
+                    .collect();
+            }
         }
+        report
     }
 }
 
@@ -49,8 +75,13 @@ impl StatementReport {
     }
 
     pub fn indexes(&self) -> Vec<IndexReport> {
-        let plan = self.compiled.plan.iter();
-        plan.filter_map(|plan| Some(IndexReport::new(&plan.table, plan.index()?)))
+        let plans = self.compiled.plan.iter();
+        plans
+            .flat_map(|plan| {
+                plan.indexes
+                    .iter()
+                    .map(|(table, spec)| IndexReport::new(&plan.tables[*table].def, spec))
+            })
             .collect()
     }
 }
@@ -145,13 +176,31 @@ impl Engine {
             let cached = state.tables.get(&def.oid);
             let table = cached.map(|cached| &state.store[cached.id]);
             let (mode, reason) = match cached {
-                Some(cached) if cached.gate.is_some() => (TableMode::Owned, None),
+                Some(cached) if cached.claim == Claim::Own => (TableMode::Owned, None),
+                Some(cached) if cached.claim == Claim::Pin => (
+                    TableMode::Followed,
+                    Some(
+                        "is referred to by an owned table, so outside writers may not delete rows or change keys",
+                    ),
+                ),
+                Some(_) if def.write_through => {
+                    (TableMode::Followed, Some("is listed under write_through"))
+                }
                 Some(_) => (
                     TableMode::Followed,
                     def.unownable
                         .as_deref()
                         .or(Some("has no statement that writes it in memory")),
                 ),
+                None if needed
+                    && def.primary_key.is_empty()
+                    && state.obstacles.contains_key(&def.oid) =>
+                {
+                    (
+                        TableMode::Uncached,
+                        state.obstacles.get(&def.oid).map(String::as_str),
+                    )
+                }
                 None if needed => (
                     TableMode::Loading,
                     state.obstacles.get(&def.oid).map(String::as_str),

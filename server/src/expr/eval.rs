@@ -1,24 +1,49 @@
 //! Evaluation, with SQL's three-valued logic.
 
-use std::{borrow::Cow, cmp::Ordering};
+use std::{borrow::Cow, cmp::Ordering, rc::Rc};
 
-use hmhybrid_value::{Code, Error, Result, Value};
+use hmhybrid_value::{Code, Error, Result, Type, Value};
+use smallvec::SmallVec;
 
-use super::{Comparison, Expr, Op};
-use crate::limits::MAX_RESULT_BYTES;
+use super::{Comparison, Domain, Expr, Op, Sub};
+use crate::limits::{MAX_RESULT_BYTES, MAX_SOURCES};
+
+/// Yet before infinity.
+const AFTER_EVERY_TIMESTAMP: Value<'static> = Value::Timestamp(i64::MAX - 1);
+
+pub type List = Rc<[Value<'static>]>;
+
+pub trait Subqueries {
+    /// The list's values, of which at most `wanted` are of interest.
+    fn list<'a>(&'a self, sub: Sub, wanted: usize, env: &Env<'a>) -> Result<List>;
+}
 
 /// What an expression can refer to.
 #[derive(Clone, Copy, Default)]
 pub struct Env<'a> {
-    pub row: &'a [u8],
+    /// The current row of each source.
+    pub rows: [&'a [u8]; MAX_SOURCES],
     pub params: &'a [Value<'a>],
     pub hoisted: &'a [Value<'a>],
+    pub aggregates: &'a [Value<'a>],
+    pub subqueries: Option<&'a dyn Subqueries>,
     pub now_unix_micros: i64,
+    /// What the expression's sequence has given.
+    pub drawn: i64,
 }
 
 impl<'a> Env<'a> {
+    /// With `row` as source 0.
     pub fn on(&self, row: &'a [u8]) -> Env<'a> {
-        Env { row, ..*self }
+        let mut env = *self;
+        env.rows[0] = row;
+        env
+    }
+
+    pub fn list(&self, sub: Sub, wanted: usize) -> Result<List> {
+        self.subqueries
+            .expect("subqueries are planned only where rows are read")
+            .list(sub, wanted, self)
     }
 }
 
@@ -42,11 +67,22 @@ impl Expr {
             Expr::Const(value) => value.borrowed(),
             Expr::Param(n) => env.params[*n].borrowed(),
             Expr::Hoisted(n) => env.hoisted[*n].borrowed(),
-            Expr::Column(field) => field.get(env.row),
+            Expr::Column(source, field) => field.get(env.rows[*source]),
+            Expr::Aggregate(n) => env.aggregates[*n].borrowed(),
             Expr::Now => Value::timestamp_from_unix_micros(env.now_unix_micros),
             Expr::RandomUuid => Value::Uuid(uuid::Uuid::new_v4().into_bytes()),
+            Expr::NextValue(_) => Value::Int(env.drawn),
             Expr::Apply(op, operands) => return apply(op, operands, env),
         })
+    }
+
+    /// Evaluates an expression over source 0 alone.
+    #[inline]
+    pub fn of<'a>(&'a self, row: &'a [u8]) -> Result<Value<'a>> {
+        match self {
+            Expr::Column(_, field) => Ok(field.get(row)),
+            _ => self.eval(&Env::default().on(row)),
+        }
     }
 
     /// The value of a condition; `None` is NULL.
@@ -62,55 +98,94 @@ impl Expr {
     }
 }
 
-fn apply<'a>(op: &Op, operands: &'a [Expr], env: &Env<'a>) -> Result<Value<'a>> {
+fn logical(truth: Option<bool>) -> Value<'static> {
+    truth.map_or(Value::Null, Value::Bool)
+}
+
+fn apply<'a>(op: &'a Op, operands: &'a [Expr], env: &Env<'a>) -> Result<Value<'a>> {
     let first = || operands[0].eval(env);
-    let logical = |truth: Option<bool>| truth.map_or(Value::Null, Value::Bool);
     match op {
         Op::Cast { from, to } => first()?.cast(*from, *to),
+        Op::Parse(ty) => match first()? {
+            Value::Text(text) => Value::parse(&text, *ty)
+                .map(Value::into_owned)
+                .ok_or_else(Error::defer),
+            null => Ok(null),
+        },
+        Op::Midnight => Ok(first()?
+            .cast(Type::Date, Type::Timestamp)
+            .unwrap_or(AFTER_EVERY_TIMESTAMP)),
         Op::Fit {
             ty,
             typmod,
             explicit,
-        } => match first()? {
-            Value::Null => Ok(Value::Null),
-            value => value.fit(*ty, *typmod, *explicit),
-        },
-        Op::Negate(ty) => match first()? {
-            Value::Null => Ok(Value::Null),
-            value => value.negate(*ty),
-        },
+        } => first()?.fit(*ty, *typmod, *explicit),
+        Op::Domain(domain) => domain.admit(first()?),
+        Op::Negate(ty) => first()?.negate(*ty),
         Op::Arith(arith, ty) => strict(operands, env, |a, b| arith.apply(*ty, &a, &b)),
         Op::Concat => strict(operands, env, concat),
-        Op::Compare(comparison, ty) => strict(operands, env, |a, b| {
-            Ok(Value::Bool(comparison.holds(a.compare(&b, *ty))))
+        Op::Call(function, case) => {
+            let values = operands.iter().map(|operand| operand.eval(env));
+            match values.collect::<Result<SmallVec<[_; 3]>>>() {
+                Ok(values) => function.call(&values, case.as_deref()),
+                Err(_) if folds_to_null(operands, env) => Err(Error::defer()),
+                Err(error) => Err(error),
+            }
+        }
+        Op::Compare(comparison, order) => strict(operands, env, |a, b| {
+            Ok(Value::Bool(comparison.holds(order.compare(&a, &b))))
         }),
+        Op::Any(comparison, order, sub) => {
+            let (value, list) = (first()?, env.list(*sub, usize::MAX)?);
+            let test = |item: &Value<'_>| {
+                Ok((!value.is_null() && !item.is_null())
+                    .then(|| comparison.holds(order.compare(&value, item))))
+            };
+            connect(true, list.iter().map(test))
+        }
+        Op::Exists(sub) => Ok(Value::Bool(!env.list(*sub, 1)?.is_empty())),
+        Op::Scalar(sub) => match &env.list(*sub, 2)?[..] {
+            [] => Ok(Value::Null),
+            [only] => Ok(only.clone()),
+            _ => Err(Error::new(
+                Code::CARDINALITY,
+                "more than one row returned by a subquery used as an expression",
+            )),
+        },
         Op::Distinct(ty) => Ok(Value::Bool(match (first()?, operands[1].eval(env)?) {
             (a, b) if a.is_null() || b.is_null() => a.is_null() != b.is_null(),
             (a, b) => a.compare(&b, *ty).is_ne(),
         })),
+        Op::NullIf(ty) => Ok(match (first()?, operands[1].eval(env)?) {
+            (a, b) if !a.is_null() && !b.is_null() && a.compare(&b, *ty).is_eq() => Value::Null,
+            (a, _) => a,
+        }),
+        Op::Extreme(better, order) => operands.iter().try_fold(Value::Null, |best, operand| {
+            let value = operand.eval(env)?;
+            let wins =
+                best.is_null() || !value.is_null() && better.holds(order.compare(&value, &best));
+            Ok(if wins { value } else { best })
+        }),
         Op::IsNull => Ok(Value::Bool(first()?.is_null())),
         Op::Is(truth) => Ok(Value::Bool(operands[0].truth(env)? == Some(*truth))),
         Op::Not => Ok(logical(operands[0].truth(env)?.map(|truth| !truth))),
         Op::And | Op::Or => {
-            let decisive = *op == Op::Or;
-            let mut outcome = Some(!decisive);
-            for operand in operands {
-                match operand.truth(env)? {
-                    Some(truth) if truth == decisive => return Ok(Value::Bool(decisive)),
-                    Some(_) => {}
-                    None => outcome = None,
+            let decisive = matches!(op, Op::Or);
+            connect(decisive, operands.iter().map(|operand| operand.truth(env))).map_err(|error| {
+                // PostgreSQL folds `f(row) AND false` while planning, so `f` never runs.
+                let folded = |e: &Expr| e.needs_no_rows() && e.truth(env) == Ok(Some(decisive));
+                if operands.iter().any(folded) {
+                    Error::defer()
+                } else {
+                    error
                 }
-            }
-            Ok(logical(outcome))
+            })
         }
         Op::Coalesce => {
-            for operand in operands {
-                let value = operand.eval(env)?;
-                if !value.is_null() {
-                    return Ok(value);
-                }
-            }
-            Ok(Value::Null)
+            let mut values = operands.iter().map(|operand| operand.eval(env));
+            values
+                .find(|value| !matches!(value, Ok(Value::Null)))
+                .unwrap_or(Ok(Value::Null))
         }
         Op::Case => {
             for branch in operands.chunks_exact(2) {
@@ -123,6 +198,29 @@ fn apply<'a>(op: &Op, operands: &'a [Expr], env: &Env<'a>) -> Result<Value<'a>> 
     }
 }
 
+/// OR if `decisive` is true, AND if it is false.
+#[inline]
+fn connect(
+    decisive: bool,
+    truths: impl Iterator<Item = Result<Option<bool>>>,
+) -> Result<Value<'static>> {
+    let mut outcome = Some(!decisive);
+    for truth in truths {
+        match truth? {
+            Some(truth) if truth == decisive => return Ok(Value::Bool(decisive)),
+            Some(_) => {}
+            None => outcome = None,
+        }
+    }
+    Ok(logical(outcome))
+}
+
+/// PostgreSQL folds `f(row) + NULL` to NULL while planning, so `f` never runs.
+fn folds_to_null(operands: &[Expr], env: &Env<'_>) -> bool {
+    let null = |e: &Expr| e.needs_no_rows() && matches!(e.eval(env), Ok(Value::Null));
+    !operands.iter().all(Expr::needs_no_rows) && operands.iter().any(null)
+}
+
 /// Applies a function of two operands that is NULL if either is.
 #[inline]
 fn strict<'a>(
@@ -133,16 +231,10 @@ fn strict<'a>(
     match (operands[0].eval(env), operands[1].eval(env)) {
         (Ok(a), Ok(b)) if a.is_null() || b.is_null() => Ok(Value::Null),
         (Ok(a), Ok(b)) => function(a, b),
-        (Err(error), _) | (_, Err(error)) => {
-            // PostgreSQL folds `f(row) + NULL` to NULL while planning, so `f` never runs.
-            let folded = |e: &Expr| !e.varies_by_row() && matches!(e.eval(env), Ok(Value::Null));
-            let by_row = operands.iter().any(Expr::varies_by_row);
-            if by_row && operands.iter().any(folded) {
-                Ok(Value::Null)
-            } else {
-                Err(error)
-            }
-        }
+        _ if folds_to_null(operands, env) => Ok(Value::Null),
+        // The NULL may have been folded further down.
+        (Ok(Value::Null), _) | (_, Ok(Value::Null)) => Err(Error::defer()),
+        (Err(error), _) | (_, Err(error)) => Err(error),
     }
 }
 
@@ -151,8 +243,31 @@ fn concat<'a>(a: Value<'a>, b: Value<'a>) -> Result<Value<'a>> {
         unreachable!("operands of || are cast to text");
     };
     if a.len() + b.len() > MAX_RESULT_BYTES {
-        return Err(Error::new(Code::LIMIT_EXCEEDED, "text value is too long")
-            .detail(format!("The limit is {MAX_RESULT_BYTES} bytes.")));
+        return Err(Error::defer());
     }
     Ok(Value::Text(Cow::Owned(a.into_owned() + &b)))
+}
+
+impl Domain {
+    fn admit<'a>(&self, value: Value<'a>) -> Result<Value<'a>> {
+        let name = &self.name;
+        if self.not_null && value.is_null() {
+            return Err(Error::new(
+                Code::NOT_NULL_VIOLATION,
+                format!("domain {name} does not allow null values"),
+            ));
+        }
+        let env = Env {
+            params: std::slice::from_ref(&value),
+            ..Env::default()
+        };
+        for (check, expr) in &self.checks {
+            if expr.truth(&env)? == Some(false) {
+                let message =
+                    format!("value for domain {name} violates check constraint \"{check}\"");
+                return Err(Error::new(Code::CHECK_VIOLATION, message).constraint(check));
+            }
+        }
+        Ok(value)
+    }
 }

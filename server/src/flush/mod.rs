@@ -6,6 +6,7 @@
 //! neither of the first two, so a flush that waits holds up neither.
 //! Crash: recovery runs the same code on what the journal table still holds.
 
+mod handover;
 mod net;
 mod refused;
 mod replay;
@@ -19,6 +20,7 @@ use parking_lot::Mutex;
 use sqlx::PgConnection;
 use tokio::sync::watch;
 
+pub use handover::hand_over;
 pub use refused::Refusal;
 
 use crate::{

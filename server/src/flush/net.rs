@@ -1,28 +1,85 @@
-//! Coalesces a run of changes into their net effect, as a few batches of like rows.
+//! Arranges changes into batches that one SQL statement each can write.
 
 use std::collections::BTreeMap;
 
 use hashbrown::{HashMap, hash_map::Entry};
 use smallvec::SmallVec;
 
+use super::target::Targets;
 use crate::{
-    journal::record::{Cell, Change, Op},
+    journal::record::{Cell, Change, Flags, Op},
     schema::ColumnId,
     store::LayoutId,
 };
 
 type Cells<'a> = SmallVec<[(ColumnId, Cell<'a>); 4]>;
+type Columns = SmallVec<[ColumnId; 16]>;
+
+pub struct Batch<'a> {
+    pub layout: LayoutId,
+    pub op: Op,
+    pub columns: Columns,
+    /// Each row's key, and its cells for `columns`.
+    pub rows: Vec<(&'a [u8], Cells<'a>)>,
+}
+
+fn columns(cells: &Cells<'_>) -> Columns {
+    cells.iter().map(|(column, _)| *column).collect()
+}
+
+/// Batches that replay whole `statements`, one after another.
+pub fn arrange<'a>(statements: &[&[Change<'a>]], targets: &Targets) -> Vec<Batch<'a>> {
+    let alone = |statement: &&[Change<'_>]| {
+        statement
+            .iter()
+            .any(|change| change.flags.has(Flags::ALONE))
+    };
+    let runs = statements.chunk_by(|a, b| !alone(a) && !alone(b));
+    let arranged = runs.flat_map(|run| match run {
+        [statement] => in_order(statement),
+        _ => net(run.iter().copied().flatten(), targets),
+    });
+    arranged.collect()
+}
+
+/// One statement's own changes, in their order. PostgreSQL adds what foreign keys make of them.
+pub fn in_order<'a>(statement: &[Change<'a>]) -> Vec<Batch<'a>> {
+    let mut batches: Vec<Batch<'a>> = Vec::new();
+    for change in statement
+        .iter()
+        .filter(|change| !change.flags.has(Flags::DERIVED))
+    {
+        let (
+            Change {
+                layout, op, key, ..
+            },
+            cells,
+        ) = (*change, change.cells().collect());
+        let columns = columns(&cells);
+        match batches.last_mut() {
+            Some(last) if (last.layout, last.op, &last.columns) == (layout, op, &columns) => {
+                last.rows.push((key, cells))
+            }
+            _ => batches.push(Batch {
+                layout,
+                op,
+                columns,
+                rows: vec![(key, cells)],
+            }),
+        }
+    }
+    batches
+}
 
 /// What becomes of one key.
-pub struct NetRow<'a> {
+struct NetRow<'a> {
     layout: LayoutId,
-    pub key: &'a [u8],
+    key: &'a [u8],
     /// The row that the table holds now is deleted.
     deleted: bool,
-    /// After that, an insert or update with `cells`.
+    /// After that, an insert or update with `cells`, which are in column order.
     write: Option<Op>,
-    /// In column order.
-    pub cells: Cells<'a>,
+    cells: Cells<'a>,
 }
 
 impl<'a> NetRow<'a> {
@@ -49,60 +106,68 @@ impl<'a> NetRow<'a> {
     }
 }
 
-pub fn coalesce<'a>(changes: impl Iterator<Item = Change<'a>>) -> Vec<NetRow<'a>> {
+/// Each row's last image. Deletes come first, children before parents, so that they free unique
+/// values and no cascade meets a row written in the same run; then the rest, parents first.
+fn net<'a, 'c>(changes: impl Iterator<Item = &'c Change<'a>>, targets: &Targets) -> Vec<Batch<'a>>
+where
+    'a: 'c,
+{
     let mut rows: Vec<NetRow<'a>> = Vec::new();
     let mut places: HashMap<(LayoutId, &[u8]), usize> = HashMap::new();
-    for change in changes {
-        let Change { layout, key, .. } = change;
+    for change @ &Change { layout, key, .. } in changes {
         let at = match places.entry((layout, key)) {
             Entry::Occupied(place) => *place.get(),
-            Entry::Vacant(place) => {
-                rows.push(NetRow {
-                    layout,
-                    key,
-                    deleted: false,
-                    write: None,
-                    cells: Cells::new(),
-                });
-                *place.insert(rows.len() - 1)
-            }
+            Entry::Vacant(_) if key.is_empty() => rows.len(),
+            Entry::Vacant(place) => *place.insert(rows.len()),
         };
-        rows[at].absorb(&change);
+        if at == rows.len() {
+            rows.push(NetRow {
+                layout,
+                key,
+                deleted: false,
+                write: None,
+                cells: Cells::new(),
+            });
+        }
+        rows[at].absorb(change);
     }
-    rows
-}
 
-/// Rows that one statement can write. Batches sort into the order in which they are applied:
-/// deletes free unique values for updates, and both for inserts.
-#[derive(PartialEq, Eq, PartialOrd, Ord)]
-pub struct Batch {
-    pub layout: LayoutId,
-    pub op: std::cmp::Reverse<Op>,
-    pub columns: SmallVec<[ColumnId; 16]>,
-}
-
-pub fn batches<'r, 'a>(rows: &'r [NetRow<'a>]) -> BTreeMap<Batch, Vec<&'r NetRow<'a>>> {
-    let mut batches: BTreeMap<Batch, Vec<_>> = BTreeMap::new();
-    for row in rows {
-        for op in row
-            .deleted
-            .then_some(Op::Delete)
-            .into_iter()
-            .chain(row.write)
-        {
-            let cells = if op == Op::Delete {
-                &[]
-            } else {
-                &row.cells[..]
-            };
-            let columns = cells.iter().map(|(column, _)| *column).collect();
-            let batch = Batch {
-                layout: row.layout,
-                op: std::cmp::Reverse(op),
-                columns,
-            };
-            batches.entry(batch).or_default().push(row);
+    let mut grouped: BTreeMap<(LayoutId, Op, Columns), Vec<_>> = BTreeMap::new();
+    for NetRow {
+        layout,
+        key,
+        deleted,
+        write,
+        cells,
+    } in rows
+    {
+        if deleted {
+            grouped
+                .entry((layout, Op::Delete, Columns::new()))
+                .or_default()
+                .push((key, Cells::new()));
+        }
+        if let Some(op) = write {
+            grouped
+                .entry((layout, op, columns(&cells)))
+                .or_default()
+                .push((key, cells));
         }
     }
+    let batch = |((layout, op, columns), rows)| Batch {
+        layout,
+        op,
+        columns,
+        rows,
+    };
+    let mut batches: Vec<Batch<'a>> = grouped.into_iter().map(batch).collect();
+    batches.sort_by_key(|batch| {
+        let depth = targets[&batch.layout].ancestors;
+        if batch.op == Op::Delete {
+            (false, -depth, false)
+        } else {
+            (true, depth, batch.op == Op::Insert)
+        }
+    });
     batches
 }

@@ -1,25 +1,34 @@
 //! Applies journalled transactions inside one PostgreSQL transaction, and sets aside the refused.
 //!
 //! The net effect of all is tried first. Where it has no valid order (two rows swapping a unique
-//! value), the run is halved until it has; at worst that replays each change in commit order,
+//! value), the run is halved until it has; at worst that replays each statement in commit order,
 //! which is valid because memory checked them in that order. A transaction that fails even then
 //! is refused, as is every later one that writes a table it wrote.
 
 use std::{collections::BTreeSet, ops::Range};
 
 use hmhybrid_value::{Code, Error, Result};
-use sqlx::PgConnection;
+use sqlx::{
+    AssertSqlSafe, Encode, PgConnection, Postgres,
+    encode::IsNull,
+    error::BoxDynError,
+    postgres::{PgArgumentBuffer, PgTypeInfo, types::Oid},
+};
 
 use super::{
-    net, statement,
-    target::{Targets, resolve},
+    handover::statements,
+    net::{Batch, arrange},
+    statement::{Array, Statement, refusal, spell},
+    target::{Targets, layouts, resolve},
 };
 use crate::{
     journal::record::{Change, read_changes},
-    postgres::{is_transient, run},
+    postgres::{is_transient, pg_error, run},
     schema::TableOid,
     store::CommitSeq,
 };
+
+const BEGIN_ATTEMPT: &str = "SAVEPOINT attempt; SET CONSTRAINTS ALL DEFERRED";
 
 pub struct Entry<'a> {
     pub seq: CommitSeq,
@@ -51,8 +60,7 @@ pub async fn replay<'a>(
         read_changes(entry.record, &mut changes)?;
         spans.push(start..changes.len());
     }
-    let layouts: BTreeSet<i64> = changes.iter().map(|change| change.layout.0).collect();
-    let layouts = Vec::from_iter(layouts);
+    let layouts = layouts(&changes);
     let targets = resolve(conn, &layouts).await?;
     let changes_of = |at: usize| &changes[spans[at].clone()];
     let tables_of = |at| {
@@ -78,8 +86,13 @@ pub async fn replay<'a>(
             [] => None,
             [only] if run.len() == 1 => replay.in_order(changes_of(only)).await?,
             _ => {
-                let all = runnable.iter().flat_map(|&at| changes_of(at)).copied();
-                if replay.at_once(net::coalesce(all)).await?.is_some() {
+                let all =
+                    Vec::from_iter(runnable.iter().flat_map(|&at| statements(changes_of(at))));
+                if replay
+                    .at_once(arrange(&all, &targets), true)
+                    .await?
+                    .is_some()
+                {
                     runs.extend(halves(run));
                     continue;
                 }
@@ -115,46 +128,94 @@ fn halves(run: Range<usize>) -> [Range<usize>; 2] {
 }
 
 impl Replay<'_> {
-    /// Applies net rows, or none of them. Returns PostgreSQL's objection.
-    async fn at_once(&mut self, rows: Vec<net::NetRow<'_>>) -> Result<Option<Error>> {
-        run(self.conn, "SAVEPOINT attempt").await?;
-        let mut objection = None;
-        for (batch, rows) in net::batches(&rows) {
-            match statement::write(self.conn, &self.targets[&batch.layout], &batch, &rows).await {
-                Ok(()) => continue,
-                Err(error) if is_transient(&error) => return Err(error),
-                Err(error) => objection = Some(error),
+    /// Applies batches, or none of them. Returns PostgreSQL's objection. Deferrable constraints
+    /// are checked only if they are `whole` transactions.
+    async fn at_once(&mut self, batches: Vec<Batch<'_>>, whole: bool) -> Result<Option<Error>> {
+        run(self.conn, BEGIN_ATTEMPT).await?;
+        let mut outcome = Ok(());
+        for batch in &batches {
+            outcome = self.write(batch).await;
+            if outcome.is_err() {
+                break;
             }
-            break;
         }
-        self.end_attempt(objection).await
+        self.end_attempt(outcome, whole).await
+    }
+
+    async fn write(&mut self, batch: &Batch<'_>) -> Result<()> {
+        let target = &self.targets[&batch.layout];
+        for Statement { sql, arrays, rows } in spell(batch, target, None)? {
+            let query = arrays
+                .into_iter()
+                .fold(sqlx::query(AssertSqlSafe(sql)), |query, array| {
+                    query.bind(array)
+                });
+            if query
+                .execute(&mut *self.conn)
+                .await
+                .map_err(pg_error)?
+                .rows_affected()
+                != rows as u64
+            {
+                return Err(refusal(target, "does not hold the rows that memory held"));
+            }
+        }
+        Ok(())
     }
 
     /// Applies one transaction in as few steps as give a valid order, or none of it.
     async fn in_order(&mut self, changes: &[Change<'_>]) -> Result<Option<Error>> {
-        run(self.conn, "SAVEPOINT attempt").await?;
-        let mut runs = Vec::from_iter(Some(0..changes.len()));
+        run(self.conn, BEGIN_ATTEMPT).await?;
+        let statements: Vec<_> = statements(changes).collect();
+        let mut runs = Vec::from_iter(Some(0..statements.len()));
         while let Some(run) = runs.pop() {
             match self
-                .at_once(net::coalesce(changes[run.clone()].iter().copied()))
+                .at_once(arrange(&statements[run.clone()], self.targets), false)
                 .await?
             {
                 Some(objection) if run.len() == 1 => {
-                    return self.end_attempt(Some(objection)).await;
+                    return self.end_attempt(Err(objection), true).await;
                 }
                 Some(_) => runs.extend(halves(run)),
                 None => {}
             }
         }
-        self.end_attempt(None).await
+        self.end_attempt(Ok(()), true).await
     }
 
-    async fn end_attempt(&mut self, objection: Option<Error>) -> Result<Option<Error>> {
-        let end = match objection {
-            Some(_) => "ROLLBACK TO attempt; RELEASE attempt",
-            None => "RELEASE attempt",
+    async fn end_attempt(&mut self, outcome: Result<()>, whole: bool) -> Result<Option<Error>> {
+        let end = if whole {
+            "SET CONSTRAINTS ALL IMMEDIATE; RELEASE attempt"
+        } else {
+            "RELEASE attempt"
         };
-        run(self.conn, end).await?;
-        Ok(objection)
+        let outcome = match outcome {
+            Ok(()) => run(self.conn, end).await,
+            failed => failed,
+        };
+        match outcome {
+            Ok(()) => Ok(None),
+            Err(error) if is_transient(&error) => Err(error),
+            Err(objection) => run(self.conn, "ROLLBACK TO attempt; RELEASE attempt")
+                .await
+                .map(|()| Some(objection)),
+        }
+    }
+}
+
+impl sqlx::Type<Postgres> for Array {
+    fn type_info() -> PgTypeInfo {
+        <Vec<Vec<u8>> as sqlx::Type<Postgres>>::type_info()
+    }
+}
+
+impl Encode<'_, Postgres> for Array {
+    fn encode_by_ref(&self, buffer: &mut PgArgumentBuffer) -> Result<IsNull, BoxDynError> {
+        buffer.extend_from_slice(&self.bytes);
+        Ok(IsNull::No)
+    }
+
+    fn produces(&self) -> Option<PgTypeInfo> {
+        Some(PgTypeInfo::with_oid(Oid(self.type_oid)))
     }
 }

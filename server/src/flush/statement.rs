@@ -1,27 +1,21 @@
-//! Writes one batch of net rows to its table with set-based statements.
+//! Spells a batch as set-based SQL, whose parameters are arrays of the journal's own bytes.
 
 use hmhybrid_value::{Code, Error, Result};
-use sqlx::{
-    AssertSqlSafe, Encode, PgConnection, Postgres,
-    encode::IsNull,
-    error::BoxDynError,
-    postgres::{PgArgumentBuffer, PgTypeInfo, types::Oid},
-};
 
 use super::{
-    net::{Batch, NetRow},
+    net::Batch,
     target::{Target, TargetColumn},
 };
 use crate::{
     journal::record::{Cell, Op, corrupt, key_fields},
     limits::FLUSH_STATEMENT_ROWS,
-    postgres::pg_error,
+    plan::LockMode,
 };
 
-/// A one-dimensional array in binary form. Journal cells go into it as they are.
-struct Array {
-    array_oid: u32,
-    bytes: Vec<u8>,
+/// A one-dimensional array in binary form.
+pub struct Array {
+    pub type_oid: u32,
+    pub bytes: Vec<u8>,
 }
 
 impl Array {
@@ -36,7 +30,7 @@ impl Array {
         ];
         let bytes = header.iter().flat_map(|word| word.to_be_bytes()).collect();
         Array {
-            array_oid: column.array_oid,
+            type_oid: column.array_oid,
             bytes,
         }
     }
@@ -48,29 +42,24 @@ impl Array {
     }
 }
 
-impl sqlx::Type<Postgres> for Array {
-    fn type_info() -> PgTypeInfo {
-        <Vec<Vec<u8>> as sqlx::Type<Postgres>>::type_info()
-    }
+pub struct Statement {
+    pub sql: String,
+    pub arrays: Vec<Array>,
+    /// How many it must write.
+    pub rows: usize,
 }
 
-impl Encode<'_, Postgres> for Array {
-    fn encode_by_ref(&self, buffer: &mut PgArgumentBuffer) -> Result<IsNull, BoxDynError> {
-        buffer.extend_from_slice(&self.bytes);
-        Ok(IsNull::No)
-    }
-
-    fn produces(&self) -> Option<PgTypeInfo> {
-        Some(PgTypeInfo::with_oid(Oid(self.array_oid)))
-    }
-}
-
-fn refusal(target: &Target, what: &str) -> Error {
+pub fn refusal(target: &Target, what: &str) -> Error {
     Error::new(Code::WRONG_STATE, format!("table {} {what}", target.label))
 }
 
-/// The statement for `columns`, of which the key's come first. `None` if there is nothing to do.
-fn sql(op: Op, target: &Target, columns: &[&TargetColumn]) -> Result<Option<String>> {
+/// The SQL for `columns`, of which the key's come first. `None` if there is nothing to do.
+fn sql(
+    op: Op,
+    lock: Option<LockMode>,
+    target: &Target,
+    columns: &[&TargetColumn],
+) -> Result<Option<String>> {
     let table = target
         .sql_name
         .as_ref()
@@ -91,25 +80,33 @@ fn sql(op: Op, target: &Target, columns: &[&TargetColumn]) -> Result<Option<Stri
         }
     }
     let (key, cells) = pairs.split_at(target.key.len());
-    let join = |pairs: &[(&str, String)], prefix: &str, separator: &str| {
-        let equations = pairs
-            .iter()
-            .map(|(name, value)| format!("{prefix}{name} = {value}"));
-        equations.collect::<Vec<_>>().join(separator)
-    };
-    let same_key = join(key, "t.", " AND ");
-    Ok(match op {
-        Op::Delete => Some(format!(
-            "DELETE FROM ONLY {table} t USING {source} WHERE {same_key}"
-        )),
-        Op::Update if cells.is_empty() => None,
-        Op::Update => {
-            let set = join(cells, "", ", ");
+    let same_key = key
+        .iter()
+        .zip(columns)
+        .map(|((name, value), column)| format!("t.{name}{} = {value}", column.cast));
+    let same_key = same_key.collect::<Vec<_>>().join(" AND ");
+    Ok(match (op, lock) {
+        (_, Some(mode)) => {
+            let mode = ["KEY SHARE", "SHARE", "NO KEY UPDATE", "UPDATE"][mode as usize];
             Some(format!(
-                "UPDATE ONLY {table} t SET {set} FROM {source} WHERE {same_key}"
+                "SELECT FROM ONLY {table} t, {source} WHERE {same_key} FOR {mode} OF t"
             ))
         }
-        Op::Insert => {
+        (Op::Delete, _) => Some(format!(
+            "DELETE FROM ONLY {table} t USING {source} WHERE {same_key}"
+        )),
+        (Op::Update, _) if cells.is_empty() => None,
+        (Op::Update, _) => {
+            let set: Vec<String> = cells
+                .iter()
+                .map(|(name, value)| format!("{name} = {value}"))
+                .collect();
+            Some(format!(
+                "UPDATE ONLY {table} t SET {} FROM {source} WHERE {same_key}",
+                set.join(", ")
+            ))
+        }
+        (Op::Insert, _) => {
             let (names, values): (Vec<_>, Vec<_>) = pairs.iter().cloned().unzip();
             let (names, values) = (names.join(", "), values.join(", "));
             Some(format!(
@@ -119,38 +116,37 @@ fn sql(op: Op, target: &Target, columns: &[&TargetColumn]) -> Result<Option<Stri
     })
 }
 
-pub async fn write(
-    conn: &mut PgConnection,
-    target: &Target,
-    batch: &Batch,
-    rows: &[&NetRow<'_>],
-) -> Result<()> {
+/// The statements that write the batch, or with `lock`, that only lock its rows.
+pub fn spell(batch: &Batch<'_>, target: &Target, lock: Option<LockMode>) -> Result<Vec<Statement>> {
     let columns = target
         .key
         .iter()
         .chain(&batch.columns)
         .map(|&c| target.columns.get(c));
     let columns: Vec<&TargetColumn> = columns.collect::<Option<_>>().ok_or_else(corrupt)?;
-    let Some(sql) = sql(batch.op.0, target, &columns)? else {
-        return Ok(());
+    let Some(sql) = sql(batch.op, lock, target, &columns)? else {
+        return Ok(Vec::new());
     };
-    for rows in rows.chunks(FLUSH_STATEMENT_ROWS) {
+    // Rows that refer to each other are valid only together.
+    let chunk = if target.refers_to_itself {
+        usize::MAX
+    } else {
+        FLUSH_STATEMENT_ROWS
+    };
+    let statements = batch.rows.chunks(chunk).map(|rows| {
         let mut arrays: Vec<Array> = columns.iter().map(|c| Array::new(c, rows.len())).collect();
-        for row in rows {
-            let cells = key_fields(row.key).chain(row.cells.iter().map(|(_, cell)| *cell));
+        for (key, cells) in rows {
+            let cells = key_fields(key).chain(cells.iter().map(|(_, cell)| *cell));
             arrays
                 .iter_mut()
                 .zip(cells)
                 .for_each(|(array, cell)| array.push(cell));
         }
-        let query = sqlx::query(AssertSqlSafe(sql.as_str()));
-        let query = arrays
-            .into_iter()
-            .fold(query, |query, array| query.bind(array));
-        let done = query.execute(&mut *conn).await.map_err(pg_error)?;
-        if done.rows_affected() != rows.len() as u64 {
-            return Err(refusal(target, "does not hold the rows that memory held"));
+        Statement {
+            sql: sql.clone(),
+            arrays,
+            rows: rows.len(),
         }
-    }
-    Ok(())
+    });
+    Ok(statements.collect())
 }

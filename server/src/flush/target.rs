@@ -1,13 +1,13 @@
 //! Where journalled changes go now, whatever has been renamed or dropped since they were made.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 
 use hmhybrid_value::Result;
 use serde::Deserialize;
 use sqlx::PgConnection;
 
 use crate::{
-    journal::record::corrupt,
+    journal::record::{Change, corrupt},
     postgres::{from_json, pg_error},
     schema::ColumnId,
     store::LayoutId,
@@ -15,11 +15,17 @@ use crate::{
 
 /// Columns are matched by number, which survives a rename. In a database restored from a dump
 /// the numbers may have changed, which the table's new OID gives away; there names are matched.
-const RESOLVE: &str = "
+pub const RESOLVE: &str = "
     SELECT json_build_object(
         'id', l.id, 'oid', l.rel::oid::bigint, 'label', l.name, 'key', l.key_columns,
         'sql_name', (SELECT format('%s.%I', relnamespace::regnamespace, relname)
                      FROM pg_class WHERE oid = l.rel),
+        'refers_to_itself', EXISTS (SELECT FROM pg_constraint WHERE conrelid = l.rel AND confrelid = l.rel),
+        'ancestors', (
+            WITH RECURSIVE up (rel) AS (
+                SELECT l.rel::oid
+                UNION SELECT confrelid FROM up, pg_constraint WHERE conrelid = rel AND contype = 'f')
+            SELECT count(*) FROM up),
         'columns', (
             SELECT json_agg(json_build_object(
                 'sql_name', quote_ident(a.attname),
@@ -27,7 +33,9 @@ const RESOLVE: &str = "
                 'array_oid', t.typarray::bigint,
                 'array_type', format_type(t.typarray, -1),
                 'cast', CASE WHEN c.type = 0 AND a.attname IS NOT NULL
-                             THEN '::' || format_type(a.atttypid, -1) ELSE '' END) ORDER BY c.n)
+                             THEN '::' || (SELECT format_type(coalesce(nullif(typbasetype, 0), oid), -1)
+                                          FROM pg_type WHERE oid = a.atttypid)
+                             ELSE '' END) ORDER BY c.n)
             FROM unnest(l.column_names, l.column_numbers, l.column_types)
                 WITH ORDINALITY c (name, number, type, n)
             JOIN pg_type t ON t.oid = coalesce(nullif(c.type, 0), 'text'::regtype::oid)
@@ -45,6 +53,9 @@ pub struct Target {
     /// `None` if the table is gone.
     pub sql_name: Option<String>,
     pub key: Vec<ColumnId>,
+    pub refers_to_itself: bool,
+    /// How many tables it refers to, directly or not. A parent has fewer than its child.
+    pub ancestors: i64,
     pub columns: Vec<TargetColumn>,
 }
 
@@ -62,13 +73,29 @@ pub struct TargetColumn {
 
 pub type Targets = HashMap<LayoutId, Target>;
 
-/// Looks up `layouts`, each of which is named once.
-pub async fn resolve(conn: &mut PgConnection, layouts: &[i64]) -> Result<Targets> {
-    let query = sqlx::query_scalar(RESOLVE).bind(layouts);
-    let rows: Vec<String> = query.fetch_all(conn).await.map_err(pg_error)?;
-    if rows.len() != layouts.len() {
+/// The layouts that `changes` name, each once.
+pub fn layouts(changes: &[Change<'_>]) -> Vec<i64> {
+    Vec::from_iter(
+        changes
+            .iter()
+            .map(|change| change.layout.0)
+            .collect::<BTreeSet<_>>(),
+    )
+}
+
+/// Reads the answer to [`RESOLVE`], which was asked about `count` layouts.
+pub fn read(rows: Vec<String>, count: usize) -> Result<Targets> {
+    if rows.len() != count {
         return Err(corrupt());
     }
     let read = |json: &String| from_json(json).map(|target: Target| (LayoutId(target.id), target));
     rows.iter().map(read).collect()
+}
+
+pub async fn resolve(conn: &mut PgConnection, layouts: &[i64]) -> Result<Targets> {
+    let query = sqlx::query_scalar(RESOLVE).bind(layouts);
+    read(
+        query.fetch_all(conn).await.map_err(pg_error)?,
+        layouts.len(),
+    )
 }

@@ -7,10 +7,11 @@
 //! field        = varint 0 (NULL) | varint (length + 1)  bytes
 //! ```
 //!
-//! The first fields are the row's primary key. The cells after it are all other columns for an
-//! insert (op 1), the assigned columns for an update (op 2), and none for a delete (op 3).
-//! Columns are numbered as in the row of `hmhybrid.layout`. Values are in PostgreSQL's binary
-//! form, or its text form for types that memory only carries.
+//! The first fields are the row's primary key, of which a keyless table has none. The cells after
+//! it are all other stored columns for an insert (op 1), the assigned columns for an update (op 2),
+//! and none for a delete (op 3). The op's byte also carries [`Flags`]. Columns are numbered as in the
+//! row of `hmhybrid.layout`, and come in that order. Values are in PostgreSQL's binary form, or its
+//! text form for types that memory only carries.
 
 use hmhybrid_value::{Code, Error, Result};
 use prost::encoding::{decode_varint, encode_varint};
@@ -30,24 +31,57 @@ pub enum Op {
     Delete = 3,
 }
 
-/// Appends one change to a transaction's record.
+/// What the flusher needs to know of a change besides its effect.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Flags(u8);
+
+impl Flags {
+    /// The first change of a statement.
+    pub const FIRST: Flags = Flags(0x10);
+    /// Made by a foreign key's action. PostgreSQL repeats it when the statement's other changes are
+    /// replayed by themselves.
+    pub const DERIVED: Flags = Flags(0x20);
+    /// An update that may change the row's key, or one that others refer to. Its statement must be
+    /// replayed by itself.
+    pub const ALONE: Flags = Flags(0x40);
+    const OP_BITS: u8 = 0x0f;
+
+    pub fn has(self, flag: Flags) -> bool {
+        self.0 & flag.0 != 0
+    }
+
+    /// Those for the next change, after which none is the first.
+    pub fn next(&mut self) -> Flags {
+        std::mem::replace(self, Flags(self.0 & !Flags::FIRST.0))
+    }
+
+    pub fn alone(self) -> Flags {
+        Flags(self.0 | Flags::ALONE.0)
+    }
+}
+
+/// Appends one change to a transaction's record: the key of `keyed`, and `columns` of `row`.
 pub fn write_change(
     out: &mut Vec<u8>,
     op: Op,
+    flags: Flags,
     table: &Table,
+    keyed: &[u8],
     row: &[u8],
-    columns: impl Iterator<Item = ColumnId> + Clone,
+    columns: &[ColumnId],
 ) {
-    let key = table.def.primary_key();
-    out.push(op as u8);
+    let key = &table.def.primary_key;
+    out.push(op as u8 | flags.0);
     encode_varint(table.layout_id.0 as u64, out);
     encode_varint(key.len() as u64, out);
     for &column in key {
-        write_field(out, table.def.field(column), row);
+        write_field(out, table.def.field(column), keyed);
     }
-    let cells = columns.filter(|column| !key.contains(column));
+    let cells = columns
+        .iter()
+        .filter(|column| flags.has(Flags::ALONE) || !key.contains(column));
     encode_varint(cells.clone().count() as u64, out);
-    for column in cells {
+    for &column in cells {
         encode_varint(column as u64, out);
         write_field(out, table.def.field(column), row);
     }
@@ -112,6 +146,7 @@ pub type Cell<'a> = Option<&'a [u8]>;
 #[derive(Clone, Copy, Debug)]
 pub struct Change<'a> {
     pub op: Op,
+    pub flags: Flags,
     pub layout: LayoutId,
     /// Equal for changes to one row.
     pub key: &'a [u8],
@@ -138,7 +173,8 @@ pub fn read_changes<'a>(mut record: &'a [u8], changes: &mut Vec<Change<'a>>) -> 
 }
 
 fn read_change<'a>(rest: &mut &'a [u8]) -> Option<Change<'a>> {
-    let op = match rest.split_off_first()? {
+    let head = *rest.split_off_first()?;
+    let op = match head & Flags::OP_BITS {
         1 => Op::Insert,
         2 => Op::Update,
         3 => Op::Delete,
@@ -149,6 +185,7 @@ fn read_change<'a>(rest: &mut &'a [u8]) -> Option<Change<'a>> {
     let cells = read_list(rest, read_cell)?;
     Some(Change {
         op,
+        flags: Flags(head & !Flags::OP_BITS),
         layout,
         key,
         cells,

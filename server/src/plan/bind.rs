@@ -1,65 +1,23 @@
-//! Turns syntax into typed expressions, resolving names against one table.
+//! Turns syntax into typed expressions.
 
-use std::sync::Arc;
-
-use hmhybrid_value::{Arith, Type, Value};
+use hmhybrid_value::{Type, Value};
 use sqlparser::ast::{self, BinaryOperator as Binary, UnaryOperator as Unary};
 
-use super::typing::{self, Typed};
+use super::{
+    Planned, Planner,
+    operator::{comparison, repeatable},
+    reject,
+    typing::{Collated, Typed, common_type},
+};
 use crate::{
     expr::{Comparison, Expr, Op},
-    limits::{MAX_EXPR_DEPTH, MAX_PLANNED_TOKENS},
-    schema::TableDef,
-    sql::{Planned, name_of, names_of, unsupported},
+    limits::MAX_EXPR_DEPTH,
+    schema::CollationOid,
+    sql::{names_of, unsupported},
 };
 
-/// Unquoted, these are functions even where a column has the name.
-const BARE_FUNCTIONS: [&str; 7] = [
-    "current_catalog",
-    "current_role",
-    "current_schema",
-    "current_user",
-    "session_user",
-    "system_user",
-    "user",
-];
-
-pub(super) struct Binder<'a> {
-    pub table: &'a Arc<TableDef>,
-    alias: String,
-    params: &'a [Type],
-}
-
-fn not(typed: Typed, negated: bool) -> Planned<Typed> {
-    if negated {
-        Ok(Typed::boolean(Op::Not, vec![typed.coerce(Type::Bool)?]))
-    } else {
-        Ok(typed)
-    }
-}
-
-fn connect(op: Op, operands: impl IntoIterator<Item = Planned<Typed>>) -> Planned<Typed> {
-    let operands = operands.into_iter().map(|typed| typed?.coerce(Type::Bool));
-    Ok(Typed::boolean(op, operands.collect::<Planned<_>>()?))
-}
-
-/// An operand that IN, BETWEEN or CASE evaluates once, and we evaluate for each comparison.
-fn repeatable(typed: Typed, times: usize) -> Planned<Typed> {
-    let mut nodes = 0;
-    let mut too_much = |expr: &Expr| {
-        nodes += times;
-        *expr == Expr::RandomUuid || nodes > MAX_PLANNED_TOKENS
-    };
-    match &typed {
-        Typed::Known(expr, _) if expr.any(&mut too_much) => {
-            unsupported("a random or very large operand of IN, BETWEEN or CASE")
-        }
-        _ => Ok(typed),
-    }
-}
-
 /// The text of a number with its signs, which PostgreSQL reads as part of the literal.
-fn signed_number(expr: &ast::Expr) -> Option<String> {
+pub(super) fn signed_number(expr: &ast::Expr) -> Option<String> {
     match expr {
         ast::Expr::Nested(inner) => signed_number(inner),
         ast::Expr::UnaryOp {
@@ -80,126 +38,283 @@ fn signed_number(expr: &ast::Expr) -> Option<String> {
     }
 }
 
-impl<'a> Binder<'a> {
-    pub fn new(table: &'a Arc<TableDef>, alias: String, params: &'a [Type]) -> Binder<'a> {
-        Binder {
-            table,
-            alias,
-            params,
-        }
-    }
-
-    pub fn bind(&self, expr: &ast::Expr) -> Planned<Typed> {
-        self.at(expr, 0)
-    }
-
-    pub fn condition(&self, expr: &ast::Expr) -> Planned<Expr> {
-        self.bind(expr)?.coerce(Type::Bool)
-    }
-
-    fn at(&self, expr: &ast::Expr, depth: usize) -> Planned<Typed> {
-        use ast::Expr as E;
-        if depth > MAX_EXPR_DEPTH {
+impl Planner<'_> {
+    pub(super) fn bind(&mut self, expr: &ast::Expr) -> Planned<Typed> {
+        if self.depth == MAX_EXPR_DEPTH {
             return unsupported(format!("an expression over {MAX_EXPR_DEPTH} levels deep"));
         }
-        if let Some(text) = signed_number(expr) {
-            return Typed::number(&text);
-        }
-        let depth = depth + 1;
-        let bind = |expr: &ast::Expr| self.at(expr, depth);
-        let test = |op, operand: &ast::Expr, negated| {
-            let operand = bind(operand)?;
-            let ty = operand.ty().unwrap_or(if op == Op::IsNull {
-                Type::Text
-            } else {
-                Type::Bool
-            });
-            not(Typed::boolean(op, vec![operand.coerce(ty)?]), negated)
+        self.depth += 1;
+        let bound = match signed_number(expr) {
+            Some(text) => Typed::number(&text),
+            None => self.bind_node(expr),
         };
+        self.depth -= 1;
+        bound
+    }
+
+    pub(super) fn bind_all<'e>(
+        &mut self,
+        exprs: impl IntoIterator<Item = &'e ast::Expr>,
+    ) -> Planned<Vec<Typed>> {
+        exprs.into_iter().map(|expr| self.bind(expr)).collect()
+    }
+
+    pub(super) fn condition(&mut self, expr: &ast::Expr) -> Planned<Expr> {
+        let typed = self.bind(expr)?;
+        self.coerce(typed, Type::Bool)
+    }
+
+    fn bind_node(&mut self, expr: &ast::Expr) -> Planned<Typed> {
+        use ast::Expr as E;
         match expr {
-            E::Nested(inner) => bind(inner),
-            E::Identifier(name) => self.column(name),
-            E::CompoundIdentifier(parts) => match &parts[..] {
-                [table, name] if name_of(table) == self.alias => self.column(name),
-                _ => unsupported(format!("the name {expr}")),
-            },
+            E::Nested(inner) => self.bind(inner),
+            E::Identifier(name) => self.resolve(std::slice::from_ref(name)),
+            E::CompoundIdentifier(parts) => self.resolve(parts),
             E::Value(value) => self.value(&value.value),
-            E::TypedString(literal) => match self.value(&literal.value.value)? {
-                // `char 'abc'` has no length, unlike `'abc'::char`.
-                _ if typing::named_type(&literal.data_type)?.0 == Type::Bpchar => unsupported(expr),
-                value => cast(value, &literal.data_type),
-            },
+            E::UnaryOp { op, expr } => self.bind(expr).and_then(|operand| self.unary(op, operand)),
+            E::BinaryOp {
+                op: op @ (Binary::And | Binary::Or),
+                ..
+            } => self.chain(op, expr),
+            E::BinaryOp { left, op, right } => self.infix(op, left, right),
             E::Cast {
                 expr,
                 data_type,
                 format: None,
                 ..
-            } => cast(bind(expr)?, data_type),
-            E::UnaryOp { op, expr } => unary(op, bind(expr)?),
-            E::BinaryOp { left, op, right } => binary(op, bind(left)?, bind(right)?),
-            E::IsNull(operand) => test(Op::IsNull, operand, false),
-            E::IsNotNull(operand) => test(Op::IsNull, operand, true),
-            E::IsTrue(operand) => test(Op::Is(true), operand, false),
-            E::IsNotTrue(operand) => test(Op::Is(true), operand, true),
-            E::IsFalse(operand) => test(Op::Is(false), operand, false),
-            E::IsNotFalse(operand) => test(Op::Is(false), operand, true),
-            E::IsDistinctFrom(a, b) => typing::distinct(bind(a)?, bind(b)?),
-            E::IsNotDistinctFrom(a, b) => not(typing::distinct(bind(a)?, bind(b)?)?, true),
+            } => self
+                .bind(expr)
+                .and_then(|value| self.cast(value, data_type)),
+            E::Case {
+                operand,
+                conditions,
+                else_result,
+                ..
+            } => self.case(operand.as_deref(), conditions, else_result.as_deref()),
+            E::Function(function) => self.function(function),
+            E::Subquery(query) => self.scalar(query),
+            E::Exists { subquery, negated } => self
+                .exists(subquery)
+                .and_then(|exists| self.not(exists, *negated)),
+            _ => self.bind_test(expr),
+        }
+    }
+
+    /// The forms that give a truth value.
+    fn bind_test(&mut self, expr: &ast::Expr) -> Planned<Typed> {
+        use ast::Expr as E;
+        let (test, negated) = match expr {
+            E::IsNull(value)
+            | E::IsNotNull(value)
+            | E::IsUnknown(value)
+            | E::IsNotUnknown(value) => {
+                let value = self.bind(value)?;
+                // A row is NULL if its fields are, and memory does not look inside one.
+                let ty = value.own_type();
+                let unknown = matches!(ty, Type::Opaque(16384..)) && self.labels(ty).is_none();
+                reject(&[(unknown && value.expr.sources() == 0, "IS NULL on this type")])?;
+                let test = Typed::new(Expr::Apply(Op::IsNull, vec![value.expr]), Type::Bool);
+                (test, matches!(expr, E::IsNotNull(_) | E::IsNotUnknown(_)))
+            }
+            E::IsTrue(value) | E::IsNotTrue(value) | E::IsFalse(value) | E::IsNotFalse(value) => {
+                let op = Op::Is(matches!(expr, E::IsTrue(_) | E::IsNotTrue(_)));
+                let test = Typed::new(Expr::Apply(op, vec![self.condition(value)?]), Type::Bool);
+                (test, matches!(expr, E::IsNotTrue(_) | E::IsNotFalse(_)))
+            }
+            E::IsDistinctFrom(a, b) | E::IsNotDistinctFrom(a, b) => {
+                let (a, b) = (self.bind(a)?, self.bind(b)?);
+                (
+                    self.distinct(a, b)?,
+                    matches!(expr, E::IsNotDistinctFrom(..)),
+                )
+            }
             E::Between {
                 expr,
                 negated,
                 low,
                 high,
             } => {
-                let value = repeatable(bind(expr)?, 2)?;
-                let above = typing::compare(Comparison::Ge, value.clone(), bind(low)?);
-                let below = typing::compare(Comparison::Le, value, bind(high)?);
-                not(connect(Op::And, [above, below])?, *negated)
+                let (value, low, high) = (
+                    repeatable(self.bind(expr)?, 2)?,
+                    self.bind(low)?,
+                    self.bind(high)?,
+                );
+                let ends = vec![
+                    self.compare(Comparison::Ge, value.clone(), low)?,
+                    self.compare(Comparison::Le, value, high)?,
+                ];
+                (self.connect(Op::And, ends)?, *negated)
             }
             E::In {
                 expr,
-                target: ast::InTarget::List(items),
+                target,
                 negated,
                 ..
             } => {
-                let items = items.iter().map(bind).collect::<Planned<_>>()?;
-                not(is_in(bind(expr)?, items)?, *negated)
+                let value = self.bind(expr)?;
+                let test = match target {
+                    ast::InTarget::List(items) => self
+                        .bind_all(items)
+                        .and_then(|items| self.is_in(value, items))?,
+                    ast::InTarget::Subquery(query) => self.any_row(Comparison::Eq, value, query)?,
+                    _ => return unsupported("this form of IN"),
+                };
+                (test, *negated)
             }
-            E::Case {
-                operand,
-                conditions,
-                else_result,
+            E::AnyOp {
+                left,
+                compare_op,
+                right,
                 ..
-            } => self.case(
-                operand.as_deref(),
-                conditions,
-                else_result.as_deref(),
-                depth,
-            ),
-            E::Function(function) => self.function(function, depth),
-            E::In { .. } | E::Exists { .. } | E::Subquery(_) => unsupported("a subquery"),
-            _ => unsupported(format!("the expression {expr}")),
-        }
+            }
+            | E::AllOp {
+                left,
+                compare_op,
+                right,
+            } => {
+                let all = matches!(expr, E::AllOp { .. });
+                let Some(comparison) = comparison(compare_op) else {
+                    return unsupported(format!("{compare_op} with ANY or ALL"));
+                };
+                let value = self.bind(left)?;
+                (
+                    self.any(
+                        if all {
+                            comparison.negated()
+                        } else {
+                            comparison
+                        },
+                        value,
+                        right,
+                    )?,
+                    all,
+                )
+            }
+            E::Like {
+                negated,
+                any: false,
+                expr: text,
+                pattern,
+                escape_char: None,
+            } => (self.call_on("like", [&**text, pattern])?, *negated),
+            E::ILike {
+                negated,
+                any: false,
+                expr: text,
+                pattern,
+                escape_char: None,
+            } => (self.call_on("ilike", [&**text, pattern])?, *negated),
+            _ => return self.bind_special(expr),
+        };
+        self.not(test, negated)
     }
 
-    fn column(&self, ident: &ast::Ident) -> Planned<Typed> {
-        let name = name_of(ident);
-        let function = ident.quote_style.is_none() && BARE_FUNCTIONS.contains(&name.as_str());
-        match self.table.column(&name) {
-            Some(column) if !function => {
-                let field = self.table.field(column);
-                Ok(Typed::Known(Expr::Column(field), field.ty))
+    /// Literals and functions with syntax of their own.
+    fn bind_special(&mut self, expr: &ast::Expr) -> Planned<Typed> {
+        use ast::{CeilFloorKind::DateTimeField as Whole, DateTimeField::NoDateTime, Expr as E};
+        match expr {
+            E::TypedString(literal) => {
+                // `char 'abc'` has no length, unlike `'abc'::char`.
+                reject(&[(
+                    self.named_type(&literal.data_type)?.0 == Type::Bpchar,
+                    "this char literal",
+                )])?;
+                self.value(&literal.value.value)
+                    .and_then(|value| self.cast(value, &literal.data_type))
             }
-            _ => unsupported(format!("the name {ident}")),
+            E::Interval(ast::Interval {
+                value,
+                leading_field: None,
+                leading_precision: None,
+                ..
+            }) => {
+                let literal = self.bind(value)?;
+                reject(&[(literal.ty.is_some(), "this interval")])?;
+                Ok(Typed::new(
+                    self.coerce(literal, Type::Interval)?,
+                    Type::Interval,
+                ))
+            }
+            E::Collate { expr, collation } if matches!(&names_of(collation)[..], [name] if name == "C" || name == "POSIX") => {
+                Ok(self
+                    .bind(expr)?
+                    .collated(Collated::Explicitly(CollationOid::C)))
+            }
+            E::Extract { field, expr, .. } => {
+                let field = field
+                    .to_string()
+                    .trim_matches(['\'', '"'])
+                    .to_ascii_lowercase();
+                let args = vec![Typed::literal(Some(&field)), self.bind(expr)?];
+                self.call("extract", args)
+            }
+            E::Ceil {
+                expr,
+                field: Whole(NoDateTime),
+            } => self.call_on("ceil", [&**expr]),
+            E::Floor {
+                expr,
+                field: Whole(NoDateTime),
+            } => self.call_on("floor", [&**expr]),
+            E::Position { expr, r#in } => self.call_on("strpos", [&**r#in, expr]),
+            E::Substring {
+                expr,
+                substring_from: Some(from),
+                substring_for,
+                shorthand,
+                ..
+            } => {
+                let name = if *shorthand { "substr" } else { "substring" };
+                self.call_on(
+                    name,
+                    [&**expr, from].into_iter().chain(substring_for.as_deref()),
+                )
+            }
+            E::Trim {
+                trim_where,
+                trim_what,
+                expr,
+                trim_characters,
+            } => {
+                let name = match trim_where {
+                    Some(ast::TrimWhereField::Leading) => "ltrim",
+                    Some(ast::TrimWhereField::Trailing) => "rtrim",
+                    _ => "btrim",
+                };
+                let characters = trim_what
+                    .as_deref()
+                    .into_iter()
+                    .chain(trim_characters.iter().flatten());
+                self.call_on(name, [&**expr].into_iter().chain(characters))
+            }
+            E::AtTimeZone {
+                timestamp,
+                time_zone,
+            } if self.bind(time_zone)? == Typed::literal(Some("UTC")) => {
+                match self.bind(timestamp)? {
+                    Typed {
+                        expr,
+                        ty: Some(Type::Timestamp),
+                        ..
+                    } => Ok(Typed::new(expr, Type::TimestampTz)),
+                    Typed {
+                        expr,
+                        ty: Some(Type::TimestampTz),
+                        ..
+                    } => Ok(Typed::new(expr, Type::Timestamp)),
+                    _ => unsupported("AT TIME ZONE on this type"),
+                }
+            }
+            _ => unsupported(format!("the expression {expr}")),
         }
     }
 
     fn value(&self, value: &ast::Value) -> Planned<Typed> {
         match value {
-            ast::Value::Null => Ok(Typed::Literal(None)),
-            ast::Value::SingleQuotedString(text) => Ok(Typed::Literal(Some(text.clone()))),
+            ast::Value::Null => Ok(Typed::literal(None)),
+            ast::Value::SingleQuotedString(text) => Ok(Typed::literal(Some(text))),
             ast::Value::Boolean(flag) => {
-                Ok(Typed::Known(Expr::Const(Value::Bool(*flag)), Type::Bool))
+                Ok(Typed::new(Expr::Const(Value::Bool(*flag)), Type::Bool))
             }
             ast::Value::Placeholder(text) => {
                 let param = || {
@@ -208,7 +323,10 @@ impl<'a> Binder<'a> {
                         .parse::<usize>()
                         .ok()?
                         .checked_sub(1)?;
-                    Some(Typed::Known(Expr::Param(at), *self.params.get(at)?))
+                    Some(Typed::new(
+                        Expr::Param(at),
+                        self.base(*self.signature.params.get(at)?),
+                    ))
                 };
                 param().map_or_else(|| unsupported(format!("the parameter {text}")), Ok)
             }
@@ -216,122 +334,67 @@ impl<'a> Binder<'a> {
         }
     }
 
+    /// `a AND b AND c` as one node, so that a long chain is not a deep one.
+    fn chain(&mut self, connective: &Binary, mut expr: &ast::Expr) -> Planned<Typed> {
+        let mut links = Vec::new();
+        while let ast::Expr::BinaryOp { left, op, right } = expr
+            && op == connective
+        {
+            links.push(&**right);
+            expr = left;
+        }
+        let operands = self.bind_all([expr].into_iter().chain(links.into_iter().rev()))?;
+        self.connect(
+            if *connective == Binary::And {
+                Op::And
+            } else {
+                Op::Or
+            },
+            operands,
+        )
+    }
+
+    fn infix(&mut self, op: &Binary, left: &ast::Expr, right: &ast::Expr) -> Planned<Typed> {
+        if let (Some(comparison), ast::Expr::Tuple(a), ast::Expr::Tuple(b)) =
+            (comparison(op), left, right)
+        {
+            let (a, b) = (self.bind_all(a)?, self.bind_all(b)?);
+            return self.compare_rows(comparison, a, b);
+        }
+        let (a, b) = (self.bind(left)?, self.bind(right)?);
+        self.binary(op, a, b)
+    }
+
     fn case(
-        &self,
+        &mut self,
         operand: Option<&ast::Expr>,
         branches: &[ast::CaseWhen],
         default: Option<&ast::Expr>,
-        depth: usize,
     ) -> Planned<Typed> {
-        let bind = |expr: &ast::Expr| self.at(expr, depth);
         let operand = operand
-            .map(|e| repeatable(bind(e)?, branches.len()))
+            .map(|e| repeatable(self.bind(e)?, branches.len()))
             .transpose()?;
-        let default = default.map_or(Ok(Typed::Literal(None)), bind)?;
-        let results: Vec<Typed> = branches
-            .iter()
-            .map(|b| bind(&b.result))
-            .collect::<Planned<_>>()?;
+        let default = default.map_or(Ok(Typed::literal(None)), |e| self.bind(e))?;
+        let results = self.bind_all(branches.iter().map(|branch| &branch.result))?;
         // PostgreSQL weighs ELSE first.
-        let ty = typing::common_type([&default].into_iter().chain(&results))?;
+        let all = || [&default].into_iter().chain(&results);
+        let (ty, collated) = (common_type(all())?, Collated::of(all())?);
         let mut operands = Vec::new();
         for (branch, result) in branches.iter().zip(results) {
-            let mut condition = bind(&branch.condition)?;
+            let mut condition = self.bind(&branch.condition)?;
             if let Some(operand) = &operand {
-                condition = typing::compare(Comparison::Eq, operand.clone(), condition)?;
+                let operand = Typed {
+                    ty: Some(operand.own_type()),
+                    ..operand.clone()
+                };
+                condition = self.compare(Comparison::Eq, operand, condition)?;
             }
-            operands.extend([condition.coerce(Type::Bool)?, result.coerce(ty)?]);
+            operands.extend([
+                self.coerce(condition, Type::Bool)?,
+                self.coerce(result, ty)?,
+            ]);
         }
-        operands.push(default.coerce(ty)?);
-        Ok(Typed::Known(Expr::Apply(Op::Case, operands), ty))
+        operands.push(self.coerce(default, ty)?);
+        Ok(Typed::new(Expr::Apply(Op::Case, operands), ty).collated(collated))
     }
-
-    fn function(&self, function: &ast::Function, depth: usize) -> Planned<Typed> {
-        let refuse = || unsupported(format!("the function {}", function.name));
-        let mut args = Vec::new();
-        match &function.args {
-            ast::FunctionArguments::None => {}
-            ast::FunctionArguments::List(list) => {
-                for arg in &list.args {
-                    let ast::FunctionArg::Unnamed(ast::FunctionArgExpr::Expr(expr)) = arg else {
-                        return refuse();
-                    };
-                    args.push(self.at(expr, depth)?);
-                }
-            }
-            ast::FunctionArguments::Subquery(_) => return unsupported("a subquery"),
-        }
-        let now = |ty| {
-            Ok(Typed::Known(
-                Typed::Known(Expr::Now, Type::TimestampTz).coerce(ty)?,
-                ty,
-            ))
-        };
-        match (names_of(&function.name).join(".").as_str(), args.len()) {
-            ("now" | "current_timestamp" | "transaction_timestamp", 0) => now(Type::TimestampTz),
-            ("localtimestamp", 0) => now(Type::Timestamp),
-            ("current_date", 0) => now(Type::Date),
-            ("gen_random_uuid", 0) => Ok(Typed::Known(Expr::RandomUuid, Type::Uuid)),
-            ("coalesce", _) => {
-                let ty = typing::common_type(&args)?;
-                let operands = args.into_iter().map(|arg| arg.coerce(ty));
-                Ok(Typed::Known(
-                    Expr::Apply(Op::Coalesce, operands.collect::<Planned<_>>()?),
-                    ty,
-                ))
-            }
-            _ => refuse(),
-        }
-    }
-}
-
-fn cast(value: Typed, named: &ast::DataType) -> Planned<Typed> {
-    let (ty, typmod) = typing::named_type(named)?;
-    Ok(Typed::Known(value.convert(ty, typmod, true)?, ty))
-}
-
-fn unary(op: &Unary, operand: Typed) -> Planned<Typed> {
-    match (op, operand) {
-        (Unary::Not, operand) => not(operand, true),
-        (Unary::Plus, Typed::Known(expr, ty)) if ty.is_number() => Ok(Typed::Known(expr, ty)),
-        (Unary::Minus, Typed::Known(expr, ty)) if ty.is_number() => {
-            Ok(Typed::Known(Expr::Apply(Op::Negate(ty), vec![expr]), ty))
-        }
-        _ => unsupported(format!("the operator {op} here")),
-    }
-}
-
-fn binary(op: &Binary, a: Typed, b: Typed) -> Planned<Typed> {
-    match op {
-        Binary::And => connect(Op::And, [Ok(a), Ok(b)]),
-        Binary::Or => connect(Op::Or, [Ok(a), Ok(b)]),
-        Binary::Eq => typing::compare(Comparison::Eq, a, b),
-        Binary::NotEq => typing::compare(Comparison::Ne, a, b),
-        Binary::Lt => typing::compare(Comparison::Lt, a, b),
-        Binary::LtEq => typing::compare(Comparison::Le, a, b),
-        Binary::Gt => typing::compare(Comparison::Gt, a, b),
-        Binary::GtEq => typing::compare(Comparison::Ge, a, b),
-        Binary::Plus => typing::arith(Arith::Add, a, b),
-        Binary::Minus => typing::arith(Arith::Sub, a, b),
-        Binary::Multiply => typing::arith(Arith::Mul, a, b),
-        Binary::Divide => typing::arith(Arith::Div, a, b),
-        Binary::Modulo => typing::arith(Arith::Rem, a, b),
-        Binary::StringConcat => typing::concat(a, b),
-        _ => unsupported(format!("the operator {op}")),
-    }
-}
-
-fn is_in(value: Typed, items: Vec<Typed>) -> Planned<Typed> {
-    let value = repeatable(value, items.len())?;
-    let (by_row, mut fixed): (Vec<_>, Vec<_>) = items.into_iter().partition(Typed::varies_by_row);
-    // Two or more fixed items become an array, whose type the value has a say in.
-    if fixed.len() > 1 {
-        let ty = typing::common_type([&value].into_iter().chain(&fixed))?;
-        let coerced = fixed
-            .into_iter()
-            .map(|item| Ok(Typed::Known(item.coerce(ty)?, ty)));
-        fixed = coerced.collect::<Planned<_>>()?;
-    }
-    let equal = |item| typing::compare(Comparison::Eq, value.clone(), item);
-    connect(Op::Or, fixed.into_iter().chain(by_row).map(equal))
 }

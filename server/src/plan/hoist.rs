@@ -3,44 +3,62 @@
 //! PostgreSQL folds such parts while planning, so `SET n = $1 / 0` fails even when no row matches.
 //! Computing them first gives the same errors, and gives them once a call.
 
-use crate::expr::{Env, Expr};
+use super::{Hoisted, Planner};
+use crate::expr::{Env, Expr, Op};
 
-#[derive(Debug)]
-pub struct Hoisted {
-    pub expr: Expr,
-    /// It stands under AND, OR, CASE or COALESCE, where PostgreSQL may or may not reach it. If it
-    /// fails, only PostgreSQL can say whether the statement does.
-    pub guarded: bool,
+/// Computes the parts that are constant, as far as they do not fail.
+pub(super) fn fold(expr: Expr) -> Expr {
+    let Expr::Apply(op, operands) = expr else {
+        return expr;
+    };
+    let expr = Expr::Apply(op, operands.into_iter().map(fold).collect());
+    let constant = expr.needs_no_rows() && expr.is_fixed_by_row();
+    let value = constant.then(|| expr.eval(&Env::default()).ok()).flatten();
+    value
+        .map(|value| Expr::Const(value.into_owned()))
+        .unwrap_or(expr)
 }
 
-#[derive(Default)]
-pub(super) struct Hoister(Vec<Hoisted>);
+/// Whether PostgreSQL leaves this step itself until it runs the statement.
+fn is_left_for_execution(expr: &Expr) -> bool {
+    match expr {
+        Expr::Now => true,
+        Expr::Apply(Op::Call(function, _), _) => !function.is_immutable(),
+        Expr::Apply(Op::Cast { from, to }, _) => from.is_datetime() && from != to,
+        Expr::Apply(op, _) => matches!(op, Op::Domain(_) | Op::Parse(_)),
+        _ => false,
+    }
+}
 
-impl Hoister {
-    pub fn hoist(&mut self, expr: Expr) -> Expr {
-        self.visit(expr, false)
+impl Planner<'_> {
+    pub(super) fn hoist(&mut self, expr: Expr) -> Expr {
+        self.hoist_under(expr, false)
     }
 
-    pub fn visit(&mut self, expr: Expr, guarded: bool) -> Expr {
-        let (by_row, by_call) = (expr.varies_by_row(), expr.varies_by_call());
+    pub(super) fn hoist_under(&mut self, expr: Expr, guarded: bool) -> Expr {
+        // A subquery may itself be folded away.
+        let guarded = guarded || self.scopes.len() > 1;
+        self.lift(fold(expr), guarded)
+    }
+
+    fn lift(&mut self, expr: Expr, guarded: bool) -> Expr {
+        let whole = expr.needs_no_rows() && !expr.any(&mut is_left_for_execution);
         match expr {
-            Expr::Apply(op, operands) if by_row => {
+            Expr::Apply(op, operands) if !whole => {
                 let guarded = guarded || op.is_lazy();
-                let operands = operands.into_iter().map(|e| self.visit(e, guarded));
-                Expr::Apply(op, operands.collect())
+                Expr::Apply(
+                    op,
+                    operands
+                        .into_iter()
+                        .map(|operand| self.lift(operand, guarded))
+                        .collect(),
+                )
             }
             Expr::Apply(..) => {
-                if !by_call && let Ok(value) = expr.eval(&Env::default()) {
-                    return Expr::Const(value.into_owned());
-                }
-                self.0.push(Hoisted { expr, guarded });
-                Expr::Hoisted(self.0.len() - 1)
+                self.hoisted.push(Hoisted { expr, guarded });
+                Expr::Hoisted(self.hoisted.len() - 1)
             }
             leaf => leaf,
         }
-    }
-
-    pub fn finish(self) -> Vec<Hoisted> {
-        self.0
     }
 }

@@ -1,100 +1,45 @@
 //! Compiles a statement once, into a plan that memory runs exactly as PostgreSQL would.
 //!
 //! Invariant: the planner accepts a known list of constructs. For anything else it gives the
-//! reason, and the statement is forwarded. No I/O: tables come from a [`Catalog`].
+//! reason, and the statement is forwarded. PostgreSQL has already accepted the statement.
+//! No I/O: when the [`Catalog`] lacks something, planning halts, and is begun again once it is there.
 
+mod access;
 mod bind;
+mod call;
+mod catalog;
+mod convert;
+mod foreign;
 mod hoist;
-mod scan;
+mod insert;
+mod join;
+mod model;
+mod operator;
+mod rules;
+mod scope;
 mod select;
 mod typing;
 mod write;
 
-use std::{cell::RefCell, collections::HashMap, sync::Arc};
+use std::sync::Arc;
 
+use hmhybrid_value::Type;
 use sqlparser::ast;
 
+pub use catalog::{Catalog, Wanted};
+pub use model::*;
+
 use crate::{
-    expr::Expr,
-    row::Field,
-    schema::{ColumnId, Signature, TableDef},
-    sql::{Planned, Unsupported, name_of, relation_name, unsupported},
+    schema::{Signature, TableDef, TypeDef},
+    sql::{Parsed, Unsupported, unsupported},
     store::IndexSpec,
 };
-use bind::Binder;
-pub use hoist::Hoisted;
-
-#[derive(Debug)]
-pub struct Plan {
-    pub table: Arc<TableDef>,
-    /// Computed once a call, before any row is read.
-    pub hoisted: Vec<Hoisted>,
-    pub action: Action,
-    /// The select list, or RETURNING.
-    pub outputs: Vec<Expr>,
-}
-
-#[derive(Debug)]
-pub enum Action {
-    Select(Scan),
-    Insert {
-        rows: Vec<Assignments>,
-        rules: Rules,
-    },
-    Update {
-        scan: Scan,
-        set: Assignments,
-        rules: Rules,
-    },
-    Delete(Scan),
-}
-
-/// New values, in the order in which PostgreSQL computes them.
-pub type Assignments = Vec<(ColumnId, Expr)>;
-
-/// How a statement finds its rows.
-#[derive(Debug)]
-pub struct Scan {
-    /// `None` reads the whole table.
-    pub index: Option<IndexSpec>,
-    /// A value for each column of the index's key.
-    pub key: Vec<Expr>,
-    /// What the index leaves to check.
-    pub filter: Option<Expr>,
-}
-
-/// What a new row must satisfy besides uniqueness.
-#[derive(Debug)]
-pub struct Rules {
-    pub not_null: Vec<Field>,
-    pub checks: Vec<(String, Expr)>,
-    /// The variable-width columns of each of PostgreSQL's indexes, whose entries have a size limit.
-    pub indexed: Vec<Vec<Field>>,
-}
-
-impl Plan {
-    pub fn writes(&self) -> bool {
-        !matches!(self.action, Action::Select(_))
-    }
-
-    pub fn index(&self) -> Option<&IndexSpec> {
-        match &self.action {
-            Action::Select(scan) | Action::Update { scan, .. } | Action::Delete(scan) => {
-                scan.index.as_ref()
-            }
-            Action::Insert { .. } => None,
-        }
-    }
-}
-
-/// The tables looked up so far, by the name that a statement gave.
-pub type Catalog = HashMap<String, Arc<TableDef>>;
+use scope::Scope;
 
 /// Why there is no plan yet.
 pub enum Halt {
     Unsupported(Unsupported),
-    /// Add this table to the catalog and try again.
-    Missing(String),
+    Missing(Wanted),
 }
 
 impl From<Unsupported> for Halt {
@@ -103,34 +48,17 @@ impl From<Unsupported> for Halt {
     }
 }
 
-/// `consulted` receives the tables that the outcome depends on.
-pub fn compile(
-    statement: &ast::Statement,
-    signature: &Signature,
-    catalog: &Catalog,
-    consulted: &mut Vec<Arc<TableDef>>,
-) -> Result<Plan, Halt> {
-    let planner = Planner {
-        signature,
-        catalog,
-        consulted: RefCell::default(),
-    };
-    let plan = match statement {
-        ast::Statement::Query(query) => planner.select(query),
-        ast::Statement::Insert(insert) => planner.insert(insert),
-        ast::Statement::Update(update) => planner.update(update),
-        ast::Statement::Delete(delete) => planner.delete(delete),
-        _ => Ok(unsupported("this kind of statement")?),
-    };
-    *consulted = planner.consulted.take();
-    plan
+impl Halt {
+    /// Says which part of the schema the reason is about.
+    fn within(self, part: impl std::fmt::Display) -> Halt {
+        match self {
+            Halt::Unsupported(Unsupported(why)) => Unsupported(format!("{part}: {why}")).into(),
+            missing => missing,
+        }
+    }
 }
 
-struct Planner<'a> {
-    signature: &'a Signature,
-    catalog: &'a Catalog,
-    consulted: RefCell<Vec<Arc<TableDef>>>,
-}
+type Planned<T> = Result<T, Halt>;
 
 /// Fails with the first construct that is present.
 fn reject(constructs: &[(bool, &str)]) -> Planned<()> {
@@ -140,41 +68,160 @@ fn reject(constructs: &[(bool, &str)]) -> Planned<()> {
     }
 }
 
-impl<'a> Planner<'a> {
-    fn table(
-        &self,
-        name: &ast::ObjectName,
-        alias: Option<&ast::Ident>,
-    ) -> Result<Binder<'a>, Halt> {
-        let name = relation_name(name);
-        let table = self.catalog.get(&name).ok_or(Halt::Missing(name))?;
-        self.consulted.borrow_mut().push(table.clone());
-        if let Some(reason) = &table.uncacheable {
-            return Err(Unsupported(format!("table \"{}\" {reason}", table.name)).into());
+fn because<T>(table: &TableDef, reason: &str) -> Planned<T> {
+    Err(Unsupported(format!("table \"{}\" {reason}", table.name)).into())
+}
+
+/// `consulted` receives the tables that the outcome depends on.
+pub fn compile(
+    parsed: &Parsed,
+    signature: &Signature,
+    catalog: &Catalog,
+    consulted: &mut Vec<Arc<TableDef>>,
+) -> Planned<Plan> {
+    let mut planner = Planner {
+        signature,
+        catalog,
+        consulted,
+        tables: Vec::new(),
+        indexes: Vec::new(),
+        hoisted: Vec::new(),
+        lists: Vec::new(),
+        scopes: Vec::new(),
+        sources: 0,
+        depth: 0,
+        may_draw: false,
+    };
+    let action = match &parsed.tree {
+        ast::Statement::Query(query) => planner.select(query, parsed.weaker_lock)?,
+        ast::Statement::Insert(insert) => planner.insert(insert)?,
+        ast::Statement::Update(update) => planner.update(update)?,
+        ast::Statement::Delete(delete) => planner.delete(delete)?,
+        _ => return unsupported("this kind of statement"),
+    };
+    let outputs = match &action {
+        Action::Select(query, _) => &query.outputs,
+        Action::Insert(insert) => &insert.returning,
+        Action::Update { target, .. } | Action::Delete(target) => &target.returning,
+    };
+    // A second opinion on all our type rules.
+    if !outputs
+        .iter()
+        .map(|term| term.ty)
+        .eq(signature.outputs.iter().map(|output| output.ty))
+    {
+        return unsupported("a result of these types");
+    }
+    let params = signature
+        .params
+        .iter()
+        .map(|&ty| planner.param_rule(ty))
+        .collect::<Planned<_>>()?;
+    let Planner {
+        tables,
+        indexes,
+        hoisted,
+        lists,
+        ..
+    } = planner;
+    Ok(Plan {
+        tables,
+        indexes,
+        params,
+        hoisted,
+        lists,
+        action,
+    })
+}
+
+struct Planner<'a> {
+    signature: &'a Signature,
+    catalog: &'a Catalog,
+    consulted: &'a mut Vec<Arc<TableDef>>,
+    tables: Vec<TableUse>,
+    indexes: Vec<(TableRef, IndexSpec)>,
+    hoisted: Vec<Hoisted>,
+    lists: Vec<ListPlan>,
+    /// The query being bound is last, after those that enclose it.
+    scopes: Vec<Scope>,
+    sources: usize,
+    depth: usize,
+    /// Set while a value to insert is being bound.
+    may_draw: bool,
+}
+
+impl Planner<'_> {
+    /// `name` is as `to_regclass` reads it, or an OID.
+    fn table(&mut self, name: String, claim: Claim, reads_rows: bool) -> Planned<TableRef> {
+        let def = self.catalog.table(name)?;
+        let known = self
+            .tables
+            .iter()
+            .position(|table| table.def.oid == def.oid);
+        if known.is_none() {
+            self.consulted.push(def.clone());
         }
-        let alias = alias.map_or_else(|| table.name.clone(), name_of);
-        Ok(Binder::new(table, alias, &self.signature.params))
+        let obstacle = match claim {
+            Claim::Pin | Claim::Own if def.write_through => Some("is listed under write_through"),
+            Claim::Pin if def.primary_key.is_empty() => {
+                Some("has no primary key that memory can use")
+            }
+            Claim::Own => def.unownable.as_deref(),
+            _ => None,
+        };
+        if let Some(reason) = def.uncacheable.as_deref().or(obstacle) {
+            return because(def, reason);
+        }
+        let at = known.unwrap_or_else(|| {
+            self.tables.push(TableUse {
+                def: def.clone(),
+                claim,
+                reads_rows,
+                rules: None,
+            });
+            self.tables.len() - 1
+        });
+        let table = &mut self.tables[at];
+        (table.claim, table.reads_rows) = (table.claim.max(claim), table.reads_rows || reads_rows);
+        Ok(at)
     }
 
-    fn from(&self, from: &[ast::TableWithJoins]) -> Result<Binder<'a>, Halt> {
-        reject(&[
-            (from.is_empty(), "a statement without a table"),
-            (
-                from.len() > 1 || from.iter().any(|f| !f.joins.is_empty()),
-                "a join",
-            ),
-        ])?;
-        match &from[0].relation {
-            ast::TableFactor::Table {
-                name,
-                alias,
-                args: None,
-                sample: None,
-                ..
-            } if alias.as_ref().is_none_or(|alias| alias.columns.is_empty()) => {
-                self.table(name, alias.as_ref().map(|alias| &alias.name))
-            }
-            _ => Ok(unsupported("this kind of FROM item")?),
-        }
+    fn def(&self, table: TableRef) -> Arc<TableDef> {
+        self.tables[table].def.clone()
+    }
+
+    fn index(&mut self, table: TableRef, spec: IndexSpec) -> IndexRef {
+        self.tables[table].reads_rows = true;
+        let same =
+            |(of, known): &(TableRef, IndexSpec)| *of == table && known.identity == spec.identity;
+        self.indexes.iter().position(same).unwrap_or_else(|| {
+            self.indexes.push((table, spec));
+            self.indexes.len() - 1
+        })
+    }
+
+    /// Only the types of columns are known, since only their changes are watched for.
+    fn with_type<T>(&self, ty: Type, read: impl FnOnce(&TypeDef) -> Option<T>) -> Option<T> {
+        read(
+            self.tables
+                .iter()
+                .find_map(|table| table.def.types.get(&ty))?,
+        )
+    }
+
+    fn labels(&self, ty: Type) -> Option<Arc<[String]>> {
+        self.with_type(ty, |def| match def {
+            TypeDef::Enum(labels) => Some(labels.clone()),
+            TypeDef::Domain { .. } => None,
+        })
+    }
+
+    /// A domain's base type, or else the type itself.
+    fn base(&self, ty: Type) -> Type {
+        let base = |def: &TypeDef| match def {
+            TypeDef::Domain { base, .. } => Some(*base),
+            TypeDef::Enum(_) => None,
+        };
+        self.with_type(ty, base).unwrap_or(ty)
     }
 }

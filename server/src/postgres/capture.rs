@@ -113,9 +113,15 @@ pub async fn take(
 
 fn key(table: &TableDef, texts: &[String]) -> Option<Key> {
     let mut key = Key::default();
-    for (at, &column) in table.primary_key().iter().enumerate() {
+    for (at, &column) in table.primary_key.iter().enumerate() {
         let ty = table.columns[column].ty;
-        key.push(&Value::parse(texts.get(at)?, ty)?, ty)?;
+        let text = texts.get(at)?;
+        let value = if ty.is_opaque() {
+            Value::Text(text.into())
+        } else {
+            Value::parse_output(text, ty)?
+        };
+        key.push(&value, ty)?;
     }
     Some(key)
 }

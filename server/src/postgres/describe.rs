@@ -1,5 +1,7 @@
 //! Asks PostgreSQL about a user's statement or value without running anything of the user's.
 
+use std::collections::BTreeSet;
+
 use hmhybrid_value::{Code, Error, Result, Type, Value};
 use hmhybrid_wire::{Column, Connection, Description};
 
@@ -27,13 +29,17 @@ const FAR_REACHING: [&str; 11] = [
 /// What a forwarded statement can touch.
 #[derive(Clone, Debug, Default)]
 pub struct Footprint {
-    pub reads: Vec<TableOid>,
-    pub writes: Vec<TableOid>,
+    pub reads: BTreeSet<TableOid>,
+    pub writes: BTreeSet<TableOid>,
     pub reads_any: bool,
-    /// It can also run DDL, and leave state in the session.
+    /// It can also run DDL.
     pub writes_any: bool,
     /// It asks for the session's last sequence values.
     pub recalls_sequences: bool,
+    /// It draws from a sequence or sets one, by name.
+    pub moves_sequences: bool,
+    /// It can leave state in the session.
+    pub taints: bool,
     /// `None` where PostgreSQL was not asked.
     pub params: Option<Vec<Type>>,
 }
@@ -44,6 +50,8 @@ impl Footprint {
             reads_any: true,
             writes_any: true,
             recalls_sequences: true,
+            moves_sequences: true,
+            taints: true,
             ..Footprint::default()
         }
     }
@@ -54,6 +62,8 @@ impl Footprint {
         self.reads_any |= other.reads_any;
         self.writes_any |= other.writes_any;
         self.recalls_sequences |= other.recalls_sequences;
+        self.moves_sequences |= other.moves_sequences;
+        self.taints |= other.taints;
     }
 
     pub fn is_write(&self) -> bool {
@@ -165,6 +175,8 @@ pub async fn footprint(conn: &mut Connection, sql: &str) -> Result<Footprint> {
     // A name spelled with Unicode escapes could be any function's.
     let escaped = uses(&["uescape"]) || words.iter().any(|word| word.contains('\\'));
     footprint.writes_any |= select_into || escaped || uses(&FAR_REACHING);
+    footprint.taints = footprint.writes_any;
+    footprint.moves_sequences = uses(&["nextval", "setval"]);
     footprint.recalls_sequences = uses(&["currval", "lastval"]);
     Ok(footprint)
 }

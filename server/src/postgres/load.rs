@@ -21,7 +21,7 @@ fn select(table: &TableDef) -> String {
         match column.ty {
             // Unlike a cast to text, concat uses the type's output function.
             Type::Opaque(_) => format!("CASE WHEN num_nulls({name}) = 0 THEN concat({name}) END"),
-            ty => format!("{name}::{}", cast_name(ty)),
+            _ => format!("{name}::{}", column.type_sql),
         }
     });
     format!(
@@ -29,15 +29,6 @@ fn select(table: &TableDef) -> String {
         columns.collect::<Vec<_>>().join(", "),
         table.sql_name
     )
-}
-
-fn cast_name(ty: Type) -> &'static str {
-    // A bare `character` would mean `character(1)`.
-    if ty == Type::Bpchar {
-        "bpchar"
-    } else {
-        ty.name()
-    }
 }
 
 fn decode<'a>(
@@ -100,15 +91,15 @@ pub async fn rows_by_key(
     keys: &[Vec<String>],
 ) -> Result<Vec<Row>> {
     let key = table
-        .primary_key()
+        .primary_key
         .iter()
         .map(|&column| &table.columns[column]);
     let (names, arrays): (Vec<_>, Vec<_>) = key
         .zip(1..)
         .map(|(column, n)| {
             (
-                quote(&column.name),
-                format!("unnest(${n})::{}", cast_name(column.ty)),
+                format!("{}::{}", quote(&column.name), column.type_sql),
+                format!("unnest(${n})::{}", column.type_sql),
             )
         })
         .unzip();

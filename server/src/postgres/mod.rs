@@ -5,11 +5,14 @@
 
 pub mod capture;
 pub mod catalog;
+pub mod collation;
+pub mod definition;
 pub mod describe;
 pub mod install;
 pub mod lease;
 pub mod load;
 pub mod pool;
+pub mod sequence;
 pub mod triggers;
 
 use std::time::Duration;
@@ -33,6 +36,8 @@ pub struct Database {
     options: PgConnectOptions,
     /// `synchronous_commit` as the database has it, unless that is `off`.
     commit_mode: String,
+    /// Its default isolation level is above READ COMMITTED.
+    pub strict_by_default: bool,
 }
 
 impl Database {
@@ -40,7 +45,8 @@ impl Database {
     pub async fn open(url: &str) -> Result<Database> {
         let config = Config::parse(url)?;
         let probe = "SELECT current_setting('server_version_num'),
-                            replace(current_setting('synchronous_commit'), 'off', 'on')";
+                            replace(current_setting('synchronous_commit'), 'off', 'on'),
+                            current_setting('default_transaction_isolation')";
         let mut found = Connection::connect(&config)
             .await?
             .query(probe, &[])
@@ -52,6 +58,9 @@ impl Database {
             return Err(Error::new(Code::NOT_SUPPORTED, message).hint("Upgrade PostgreSQL."));
         }
         let commit_mode = settings.next().unwrap_or_default();
+        let strict_by_default = settings
+            .next()
+            .is_some_and(|level| !level.starts_with("read "));
         let options = config
             .sqlx()
             .application_name("hmhybrid")
@@ -72,6 +81,7 @@ impl Database {
             sessions,
             options,
             commit_mode,
+            strict_by_default,
         })
     }
 

@@ -1,24 +1,33 @@
 -- One table's definition, and the reasons, if any, why memory cannot hold it or write it behind.
 -- Columns that later versions of PostgreSQL added are read through to_jsonb.
 WITH col AS (
-    SELECT a.*, t.typtype, t.typstorage, coalesce(e.typtype, t.typtype) AS element_typtype,
-           coalesce(e.typname, t.typname) AS element_typname
-    FROM pg_attribute a JOIN pg_type t ON t.oid = a.atttypid LEFT JOIN pg_type e ON e.typarray = t.oid
+    -- `b` is the column's type, or the base of its domain; `e` is what `b` is an array of.
+    SELECT a.*, t.typtype = 'd' AS is_domain, t.typdefaultbin, t.typtypmod, t.typnotnull,
+           b.oid AS base, b.typtype AS base_kind,
+           coalesce(e.typtype, b.typtype) AS element_kind, coalesce(e.typname, b.typname) AS element_name,
+           t.typtype = 'd' AND t.typcollation <> b.typcollation AS has_collated_domain
+    FROM pg_attribute a
+    JOIN pg_type t ON t.oid = a.atttypid
+    JOIN pg_type b ON b.oid = coalesce(nullif(t.typbasetype, 0), t.oid)
+    LEFT JOIN pg_type e ON e.typarray = b.oid
     WHERE a.attrelid = $1 AND a.attnum > 0 AND NOT a.attisdropped
 ), idx AS (
-    SELECT i.*, c.relname, (i.indkey::smallint[])[:i.indnkeyatts - 1] AS key
-    FROM pg_index i JOIN pg_class c ON c.oid = i.indexrelid WHERE i.indrelid = $1
-), plain AS (
-    -- Whether the index's idea of equality is that of `=` on its columns.
-    SELECT idx.*, indisunique AND indisvalid AND indpred IS NULL AND indexprs IS NULL
-        AND (to_jsonb(idx) ->> 'indnullsnotdistinct') IS DISTINCT FROM 'true'
-        AND NOT EXISTS (SELECT FROM pg_opclass WHERE oid = ANY (indclass) AND oid >= 16384)
-        AND NOT EXISTS (SELECT FROM pg_opclass o, col
-                        WHERE o.oid = ANY (indclass) AND o.opcname LIKE 'bpchar%'
-                          AND attnum = ANY (key) AND atttypid IN ('text'::regtype, 'varchar'::regtype))
+    SELECT i.*, c.relname,
+        -- Whether it is unique at all times, and by the `=` of its parts.
+        indisunique AND indisvalid AND indimmediate
+        AND (to_jsonb(i) ->> 'indnullsnotdistinct') IS DISTINCT FROM 'true'
+        AND NOT EXISTS (
+            SELECT FROM unnest(indclass::oid[], indkey::smallint[]) k (class, number)
+            JOIN pg_opclass o ON o.oid = k.class LEFT JOIN col ON attnum = k.number
+            WHERE o.oid >= 16384
+               OR (o.opcname LIKE 'bpchar%') <> coalesce(base = 'bpchar'::regtype, false))
         AND NOT EXISTS (SELECT FROM pg_collation WHERE oid = ANY (indcollation) AND NOT collisdeterministic)
         AS is_plain_unique
-    FROM idx
+    FROM pg_index i JOIN pg_class c ON c.oid = i.indexrelid WHERE i.indrelid = $1
+), con AS (
+    SELECT k.*, to_jsonb(k) -> 'confdelsetcols' AS delete_sets FROM pg_constraint k
+    WHERE ($1 IN (conrelid, confrelid) OR contypid IN (SELECT atttypid FROM col))
+      AND (to_jsonb(k) ->> 'conenforced') IS DISTINCT FROM 'false'
 )
 SELECT json_build_object(
     'name', c.relname,
@@ -26,21 +35,41 @@ SELECT json_build_object(
     'estimated_rows', greatest(c.reltuples, 0)::bigint,
     'columns', ARRAY(
         SELECT json_build_object(
-            'name', attname, 'attnum', attnum, 'type', atttypid::bigint, 'typmod', atttypmod,
-            'not_null', attnotnull,
-            'default', CASE WHEN attidentity <> '' THEN 'nextval()' ELSE pg_get_expr(adbin, adrelid) END,
-            'default_is_own_type', coalesce(starts_with(adbin::text, format('{CONST :consttype %s ', atttypid)), false))
+            'name', attname, 'attnum', attnum, 'type', base::bigint, 'type_sql', format_type(base, -1),
+            'typmod', atttypmod, 'collation', attcollation::bigint, 'not_null', attnotnull,
+            'generated', attgenerated <> '',
+            'default', CASE
+                WHEN attidentity <> ''
+                    THEN format('nextval(%L)', pg_get_serial_sequence(attrelid::regclass::text, attname))
+                ELSE coalesce(pg_get_expr(adbin, adrelid), pg_get_expr(typdefaultbin, 0)) END,
+            'labels', CASE WHEN base_kind = 'e' THEN ARRAY(
+                SELECT enumlabel FROM pg_enum WHERE enumtypid = base ORDER BY enumsortorder) END,
+            'domain', CASE WHEN is_domain THEN json_build_object(
+                'oid', atttypid::bigint, 'name', atttypid::regtype, 'typmod', typtypmod, 'not_null', typnotnull,
+                'checks', ARRAY(
+                    SELECT json_build_object('name', conname, 'sql', pg_get_expr(conbin, 0))
+                    FROM con WHERE contypid = atttypid AND contype = 'c' ORDER BY conname)) END)
         FROM col LEFT JOIN pg_attrdef ON adrelid = attrelid AND adnum = attnum ORDER BY attnum),
     'indexes', ARRAY(
         SELECT json_build_object(
-            'name', relname, 'key', key, 'columns', indkey::smallint[], 'primary', indisprimary,
-            'unique', indisunique, 'plain_unique', is_plain_unique AND indimmediate,
-            'predicate', pg_get_expr(indpred, indrelid))
-        FROM plain ORDER BY indexrelid),
+            'name', relname, 'primary', indisprimary, 'unique', indisunique, 'plain_unique', is_plain_unique,
+            'parts', ARRAY(
+                SELECT json_build_array(number, pg_get_indexdef(indexrelid, n::int, false))
+                FROM unnest(indkey::smallint[]) WITH ORDINALITY k (number, n) ORDER BY n),
+            'key_parts', indnkeyatts, 'predicate', pg_get_expr(indpred, indrelid))
+        FROM idx ORDER BY indexrelid),
     'checks', ARRAY(
-        SELECT json_build_array(conname, pg_get_expr(conbin, conrelid)) FROM pg_constraint k
-        WHERE conrelid = c.oid AND contype = 'c' AND (to_jsonb(k) ->> 'conenforced') IS DISTINCT FROM 'false'
-        ORDER BY conname),
+        SELECT json_build_object('name', conname, 'sql', pg_get_expr(conbin, conrelid))
+        FROM con WHERE conrelid = c.oid AND contype = 'c' ORDER BY conname),
+    'foreign_keys', ARRAY(
+        SELECT json_build_object(
+            'name', conname, 'child', conrelid::bigint, 'child_columns', conkey,
+            'parent', confrelid::bigint, 'parent_columns', confkey,
+            'on_delete', confdeltype, 'delete_sets', delete_sets, 'on_update', confupdtype,
+            'match_full', confmatchtype = 'f', 'deferred', condeferred,
+            'restrict_has_code', current_setting('server_version_num')::int >= 180000)
+        -- Their triggers fire in the order of names that hold OIDs.
+        FROM con WHERE contype = 'f' ORDER BY oid::text COLLATE "C"),
     'uncacheable', CASE
         WHEN c.relkind = 'p' OR EXISTS (SELECT FROM pg_inherits WHERE c.oid IN (inhrelid, inhparent))
             THEN 'takes part in partitioning or inheritance'
@@ -52,22 +81,25 @@ SELECT json_build_object(
         WHEN NOT (has_table_privilege(c.oid, 'SELECT') AND has_table_privilege(c.oid, 'TRIGGER'))
             THEN 'lacks the SELECT or TRIGGER privilege'
         WHEN getdatabaseencoding() <> 'UTF8' THEN 'is in a database whose encoding is not UTF8'
+        WHEN NOT EXISTS (SELECT FROM col) THEN 'has no columns'
         WHEN EXISTS (SELECT FROM pg_subscription_rel WHERE srrelid = c.oid) THEN 'is fed by a subscription'
         WHEN EXISTS (SELECT FROM col JOIN pg_collation l ON l.oid = attcollation WHERE NOT collisdeterministic)
             THEN 'has a nondeterministic collation'
+        -- The text of these can change with no change to the table.
         ELSE (SELECT format('has the column "%s" of type %s', attname, atttypid::regtype) FROM col
-              WHERE typtype IN ('c', 'd') OR element_typtype IN ('c', 'd')
-                 OR element_typname ~ '^(reg|aclitem$)' LIMIT 1)
+              WHERE element_kind IN ('c', 'd') OR element_name ~ '^(reg[a-z]+|aclitem)$' AND base < 16384
+                 OR has_collated_domain LIMIT 1)
     END,
     'unownable', CASE
-        WHEN EXISTS (SELECT FROM pg_constraint WHERE contype = 'f' AND c.oid IN (conrelid, confrelid))
-            THEN 'takes part in a foreign key'
         WHEN EXISTS (SELECT FROM pg_trigger WHERE tgrelid = c.oid AND NOT tgisinternal
-                     AND NOT starts_with(tgname, 'hmhybrid_')) THEN 'has triggers'
-        WHEN c.relhasrules THEN 'has rules'
+                     AND tgname NOT ILIKE 'hmhybrid\_%') THEN 'has triggers'
+        WHEN EXISTS (SELECT FROM pg_rewrite WHERE ev_class = c.oid) THEN 'has rules'
         WHEN EXISTS (SELECT FROM idx WHERE indisexclusion) THEN 'has an exclusion constraint'
-        WHEN EXISTS (SELECT FROM idx WHERE indexprs IS NOT NULL) THEN 'has an index on an expression'
-        WHEN EXISTS (SELECT FROM col WHERE attgenerated <> '') THEN 'has a generated column'
+        WHEN EXISTS (SELECT FROM con WHERE conrelid = c.oid AND contype = 'f' AND NOT convalidated)
+            THEN 'has a foreign key that is not validated'
+        WHEN EXISTS (SELECT FROM pg_trigger WHERE tgrelid = c.oid AND tgisinternal AND tgenabled <> 'O')
+            THEN 'has a foreign key whose triggers are disabled'
+        WHEN EXISTS (SELECT FROM col WHERE attgenerated = 'v') THEN 'has a virtual column'
         WHEN EXISTS (SELECT FROM col WHERE attstorage = 'p' AND attlen < 0) THEN 'has a column of plain storage'
         WHEN c.relreplident = 'n' THEN 'has no replica identity'
         WHEN NOT (has_table_privilege(c.oid, 'INSERT') AND has_table_privilege(c.oid, 'UPDATE')

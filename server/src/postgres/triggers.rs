@@ -9,7 +9,9 @@ use super::{
     pg_error, run,
 };
 use crate::{
-    schema::{TableDef, TableOid},
+    plan::Claim,
+    schema::{ColumnId, TableDef, TableOid},
+    sql::quote,
     store::LayoutId,
 };
 
@@ -57,7 +59,7 @@ pub async fn new_layout(conn: &mut PgConnection, table: &TableDef) -> Result<Lay
     )
     .bind(
         table
-            .primary_key()
+            .primary_key
             .iter()
             .map(|&column| column as i16)
             .collect::<Vec<_>>(),
@@ -74,40 +76,74 @@ pub async fn install(
     conn: &mut PgConnection,
     table: &TableDef,
     layout: LayoutId,
-    owned: bool,
+    claim: Claim,
     epoch: Epoch,
 ) -> Result<Fingerprint> {
     let name = &table.sql_name;
-    let trigger = |trigger: &str, when: &str, referencing: &str, call: String| {
-        format!(
-            "CREATE OR REPLACE TRIGGER hmhybrid_{trigger} {when} ON {name} {referencing}
-             FOR EACH STATEMENT WHEN ({NOT_FLUSHER}) EXECUTE FUNCTION hmhybrid.{call};
-             ALTER TABLE {name} ENABLE ALWAYS TRIGGER hmhybrid_{trigger};"
-        )
+    let numbers = |columns: &mut dyn Iterator<Item = ColumnId>| {
+        let numbers = columns.map(|column| format!(", {}", table.columns[column].attnum));
+        format!("{}{}", layout.0, numbers.collect::<String>())
     };
-    let key = table
-        .primary_key()
-        .iter()
-        .map(|&column| format!(", {}", table.columns[column].attnum));
-    let capture = format!("capture({}{})", layout.0, key.collect::<String>());
-    let mut sql = String::from("BEGIN;");
-    if owned {
-        let when = "BEFORE INSERT OR UPDATE OR DELETE OR TRUNCATE";
-        sql += &trigger("guard", when, "", format!("guard({})", layout.0));
-    } else if installed(conn)
-        .await?
-        .iter()
-        .any(|t| t.oid == table.oid && t.guarded)
-    {
-        // Only where there is one: dropping a trigger waits for readers too.
-        sql += &format!("DROP TRIGGER hmhybrid_guard ON {name};");
-    }
+    let guard = format!("guard({})", layout.0);
+    let capture = format!(
+        "capture({})",
+        numbers(&mut table.primary_key.iter().copied())
+    );
+    let mut triggers = match claim {
+        Claim::Read => Vec::new(),
+        Claim::Pin => {
+            let guard_keys = format!(
+                "guard({})",
+                numbers(&mut table.referenced_columns().into_iter())
+            );
+            // Its capital letter has it fire before those of foreign keys.
+            let keys = (
+                "Hmhybrid_keys".to_owned(),
+                "AFTER UPDATE".to_owned(),
+                "FOR EACH ROW".to_owned(),
+                guard_keys,
+            );
+            vec![
+                (
+                    "hmhybrid_guard".into(),
+                    "BEFORE DELETE OR TRUNCATE".into(),
+                    String::new(),
+                    guard,
+                ),
+                keys,
+            ]
+        }
+        Claim::Own => vec![(
+            "hmhybrid_guard".into(),
+            "BEFORE INSERT OR UPDATE OR DELETE OR TRUNCATE".into(),
+            String::new(),
+            guard,
+        )],
+    };
     for (event, referencing) in CAPTURES {
-        sql += &trigger(
-            event,
-            &format!("AFTER {event}"),
-            referencing,
+        triggers.push((
+            format!("hmhybrid_{event}"),
+            format!("AFTER {event}"),
+            referencing.into(),
             capture.clone(),
+        ));
+    }
+
+    let mut sql = String::from("BEGIN;");
+    // Dropping a trigger waits for readers too, so the others are replaced in place.
+    let present = installed(conn)
+        .await?
+        .into_iter()
+        .filter(|found| found.oid == table.oid)
+        .flat_map(|found| found.triggers);
+    for surplus in present.filter(|present| triggers.iter().all(|(wanted, ..)| wanted != present)) {
+        sql += &format!("DROP TRIGGER {} ON {name};", quote(&surplus));
+    }
+    for (trigger, event, scope, call) in &triggers {
+        sql += &format!(
+            "CREATE OR REPLACE TRIGGER \"{trigger}\" {event} ON {name} {scope}
+             WHEN ({NOT_FLUSHER}) EXECUTE FUNCTION hmhybrid.{call};
+             ALTER TABLE {name} ENABLE ALWAYS TRIGGER \"{trigger}\";"
         );
     }
     run(conn, AssertSqlSafe(sql)).await?;
@@ -120,29 +156,34 @@ pub async fn install(
 pub struct Installed {
     pub oid: TableOid,
     pub sql_name: String,
-    guarded: bool,
-    drop_sql: String,
+    triggers: Vec<String>,
 }
 
 pub async fn installed(conn: &mut PgConnection) -> Result<Vec<Installed>> {
     let query = sqlx::query_as(
-        "SELECT tgrelid, tgrelid::regclass::text, bool_or(tgfoid = 'hmhybrid.guard'::regproc),
-                string_agg(format('DROP TRIGGER %I ON %s', tgname, tgrelid::regclass), ';')
+        "SELECT tgrelid, tgrelid::regclass::text, array_agg(tgname::text)
          FROM pg_trigger WHERE tgfoid IN ('hmhybrid.guard'::regproc, 'hmhybrid.capture'::regproc)
          GROUP BY tgrelid ORDER BY 2",
     );
-    let rows: Vec<(Oid, String, bool, String)> = query.fetch_all(conn).await.map_err(pg_error)?;
-    let table = |(oid, sql_name, guarded, drop_sql): (Oid, _, _, _)| Installed {
+    let rows: Vec<(Oid, String, Vec<String>)> = query.fetch_all(conn).await.map_err(pg_error)?;
+    let table = |(oid, sql_name, triggers): (Oid, _, _)| Installed {
         oid: TableOid(oid.0),
         sql_name,
-        guarded,
-        drop_sql,
+        triggers,
     };
     Ok(rows.into_iter().map(table).collect())
 }
 
 pub async fn lift(conn: &mut PgConnection, table: &Installed, epoch: Epoch) -> Result<()> {
-    let lifted = run(conn, AssertSqlSafe(format!("BEGIN; {}", table.drop_sql))).await;
+    let drops = table
+        .triggers
+        .iter()
+        .map(|trigger| format!("DROP TRIGGER {} ON {};", quote(trigger), table.sql_name));
+    let lifted = run(
+        conn,
+        AssertSqlSafe(format!("BEGIN; {}", drops.collect::<String>())),
+    )
+    .await;
     lifted.map_err(|error| {
         error.context(format!("could not lift the triggers of {}", table.sql_name))
     })?;

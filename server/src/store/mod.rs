@@ -1,9 +1,13 @@
 //! Rows and indexes in memory. No I/O and no locks: the engine guards the whole store.
 
+mod hash;
 mod index;
+mod spec;
+mod summary;
 mod table;
 
-pub use index::{IndexSpec, Key};
+pub use index::Index;
+pub use spec::{Form, IndexSpec, Key};
 pub use table::{IndexId, Table};
 
 /// A transaction's place in commit order.
@@ -17,7 +21,7 @@ impl CommitSeq {
 }
 
 /// A row's slot in its table. Indexes hold these, never rows.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct RowId(u32);
 
 /// One load of one table. The journal, the guard and captured changes name tables by it.

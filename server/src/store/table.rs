@@ -5,10 +5,7 @@ use std::{collections::HashMap, sync::Arc};
 use slab::Slab;
 use smallvec::SmallVec;
 
-use super::{
-    CommitSeq, LayoutId, RowId,
-    index::{Index, IndexSpec, Key},
-};
+use super::{CommitSeq, Index, IndexSpec, Key, LayoutId, RowId};
 use crate::{
     limits::MAX_TABLE_ROWS,
     row::Row,
@@ -19,17 +16,18 @@ use crate::{
 /// saves eight bytes a row.
 const STAMPS: usize = 4096;
 
-/// An index's slot in its table. The table's unique keys come first, in their order.
+/// An index's slot in its table.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct IndexId(usize);
 
-/// The first unique key that a change has broken. The change is made all the same, for the
-/// caller to undo.
-pub type Clash = Option<usize>;
+/// Present for as long as the table is, unless that is keyless.
+const PRIMARY: IndexId = IndexId(0);
 
 pub struct Table {
     pub def: Arc<TableDef>,
     pub layout_id: LayoutId,
+    /// False for a keyless table that is only appended to, whose rows go to the journal alone.
+    pub keeps_rows: bool,
     /// The latest commit that changed the table.
     pub last_commit: CommitSeq,
     rows: Vec<Option<Row>>,
@@ -37,14 +35,15 @@ pub struct Table {
     stamps: Box<[CommitSeq]>,
     indexes: Slab<Index>,
     by_identity: HashMap<String, IndexId>,
-    /// For each column, the indexes whose key or condition uses it.
+    /// For each column, the indexes that use it.
     by_column: Vec<Vec<IndexId>>,
 }
 
 impl Table {
-    pub fn new(def: Arc<TableDef>, layout_id: LayoutId) -> Table {
+    pub fn new(def: Arc<TableDef>, layout_id: LayoutId, keeps_rows: bool) -> Table {
         let mut table = Table {
             layout_id,
+            keeps_rows,
             last_commit: CommitSeq::default(),
             rows: Vec::new(),
             free: Vec::new(),
@@ -54,13 +53,11 @@ impl Table {
             by_column: vec![Vec::new(); def.columns.len()],
             def: def.clone(),
         };
-        for key in &def.unique_keys {
-            table.attach(IndexSpec::new(
-                key.columns.clone(),
-                None,
-                String::new(),
-                true,
-            ));
+        if table.has_key() {
+            table.attach(IndexSpec {
+                unique: true,
+                ..IndexSpec::on_columns(&def, &def.primary_key)
+            });
         }
         table
     }
@@ -73,10 +70,17 @@ impl Table {
         self.len() >= MAX_TABLE_ROWS
     }
 
+    pub fn has_key(&self) -> bool {
+        !self.def.primary_key.is_empty()
+    }
+
+    /// `None` if the row has been removed.
+    pub fn get(&self, id: RowId) -> Option<&[u8]> {
+        self.rows[id.0 as usize].as_deref()
+    }
+
     pub fn row(&self, id: RowId) -> &[u8] {
-        self.rows[id.0 as usize]
-            .as_deref()
-            .expect("the row is live")
+        self.get(id).expect("the row is live")
     }
 
     pub fn row_ids(&self) -> impl Iterator<Item = RowId> {
@@ -94,24 +98,27 @@ impl Table {
         *stamp = seq.max(*stamp);
     }
 
-    pub fn by_primary_key(&self, key: &Key) -> Option<RowId> {
-        self.indexes[self.def.primary].rows(key).next()
+    /// `None` for a keyless table.
+    pub fn primary_key(&self, row: &[u8]) -> Option<Key> {
+        self.has_key()
+            .then(|| self.index(PRIMARY).spec.key_of(row).ok()?)?
     }
 
-    pub fn insert(&mut self, row: Row, seq: CommitSeq) -> (RowId, Clash) {
+    pub fn by_primary_key(&self, key: &Key) -> Option<RowId> {
+        self.index(PRIMARY).rows(key).next()
+    }
+
+    pub fn insert(&mut self, row: Row, seq: CommitSeq) -> RowId {
         let id = self.free.pop().unwrap_or_else(|| {
             self.rows.push(None);
             RowId(self.rows.len() as u32 - 1)
         });
-        let mut clash = None;
-        for (at, index) in &mut self.indexes {
-            if index.maintain(id, None, Some(&row), seq) {
-                clash.get_or_insert(at);
-            }
+        for (_, index) in &mut self.indexes {
+            index.maintain(id, None, Some(&row), seq);
         }
         self.rows[id.0 as usize] = Some(row);
         self.touch(id, seq);
-        (id, clash)
+        id
     }
 
     /// Puts `new` in a row's place, and returns the old row. Only `assigned` columns may differ,
@@ -122,26 +129,28 @@ impl Table {
         new: Row,
         assigned: impl Iterator<Item = ColumnId>,
         seq: CommitSeq,
-    ) -> (Row, Clash) {
+    ) -> Row {
         let slot = self.rows[id.0 as usize].as_mut().expect("the row is live");
         let old = std::mem::replace(slot, new);
         let mut affected = SmallVec::<[IndexId; 16]>::new();
-        for column in assigned {
+        for column in assigned.filter(|&column| !self.by_column[column].is_empty()) {
             let field = self.def.field(column);
-            if !self.by_column[column].is_empty() && field.raw(&old) != field.raw(slot) {
+            if field.raw(&old) != field.raw(slot) {
                 affected.extend_from_slice(&self.by_column[column]);
             }
         }
         affected.sort_unstable();
         affected.dedup();
-        let mut clash = None;
         for IndexId(at) in affected {
-            if self.indexes[at].maintain(id, Some(&old), Some(slot), seq) {
-                clash.get_or_insert(at);
-            }
+            self.indexes[at].maintain(id, Some(&old), Some(slot), seq);
         }
         self.touch(id, seq);
-        (old, clash)
+        old
+    }
+
+    /// [`Table::replace`], where any column may differ.
+    pub fn overwrite(&mut self, id: RowId, new: Row, seq: CommitSeq) -> Row {
+        self.replace(id, new, 0..self.def.columns.len(), seq)
     }
 
     /// Slots are reused last freed, first taken: undoing changes in reverse restores every id.
@@ -174,7 +183,7 @@ impl Table {
             self.by_column[column].push(id);
         }
         self.by_identity.insert(spec.identity.clone(), id);
-        self.indexes.insert(Index::new(spec, &self.def));
+        self.indexes.insert(Index::new(spec));
         id
     }
 
@@ -196,26 +205,31 @@ impl Table {
         };
         let end = self.rows.len().min((first as usize).saturating_add(rows));
         for at in first..end as u32 {
-            if let Some(key) = self.rows[at as usize]
-                .as_ref()
-                .and_then(|row| index.key_of(row))
-            {
-                index.add(&key, RowId(at));
-            }
+            index.shift(RowId(at), None, self.rows[at as usize].as_deref());
         }
         index.unbuilt_from = (end < self.rows.len()).then_some(RowId(end as u32));
         // Rows that earlier commits deleted are missing from this index too.
-        index.last_removal = self.last_commit;
+        index.last_unstamped = self.last_commit;
         index.unbuilt_from.is_none()
     }
 
-    /// Drops the indexes that no unique key needs and `wanted` declines.
-    pub fn retain_indexes(&mut self, wanted: impl Fn(&IndexSpec) -> bool) {
-        self.indexes
-            .retain(|_, index| index.spec.unique || wanted(&index.spec));
-        self.by_identity.retain(|_, id| self.indexes.contains(id.0));
+    /// The indexes that `wanted` declines, but for the primary key's.
+    pub fn surplus_indexes(&self, wanted: impl Fn(&IndexSpec) -> bool) -> Vec<IndexId> {
+        let optional = self
+            .indexes
+            .iter()
+            .filter(|(at, _)| !self.has_key() || IndexId(*at) != PRIMARY);
+        optional
+            .filter(|(_, index)| !wanted(&index.spec))
+            .map(|(at, _)| IndexId(at))
+            .collect()
+    }
+
+    pub fn drop_index(&mut self, id: IndexId) {
+        self.by_identity
+            .remove(&self.indexes.remove(id.0).spec.identity);
         for ids in &mut self.by_column {
-            ids.retain(|id| self.indexes.contains(id.0));
+            ids.retain(|other| *other != id);
         }
     }
 }

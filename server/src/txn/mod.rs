@@ -1,34 +1,49 @@
 //! Runs plans against the store. No I/O and no waiting.
 //!
-//! A request arrives whole, so its transaction runs from start to end under the store's lock:
-//! it changes rows in place, and undoes them if it fails. No other sees it half done.
+//! Invariant: whenever the store's lock is free, the store holds committed rows alone. A
+//! transaction changes rows in place under that lock, and before letting go either commits or
+//! undoes them. One that stays open keeps its changes aside, and applies them anew for each step.
 
+mod foreign;
+mod locks;
+mod open;
 mod param;
+mod scan;
+mod select;
+mod sequence;
+mod statement;
 mod violation;
 mod write;
 
-use std::sync::Arc;
+use std::{cell::Cell, sync::Arc};
 
-use hmhybrid_value::{Code, Error, Value};
+use hmhybrid_value::{Code, Error, Result, Value};
 use smallvec::SmallVec;
 
+pub use locks::{Locks, TxnId};
+pub use open::Pending;
 pub use param::{Checked, Param, check_count};
+pub use sequence::Sequences;
+pub use statement::Recheck;
 pub use write::{Scratch, Txn};
 
 use crate::{
-    expr::Env,
-    limits::{CELL_BYTES, MAX_RESULT_BYTES},
-    plan::{Action, Plan, Scan},
-    schema::{Output, Signature},
-    store::{CommitSeq, IndexId, Key, RowId, Store, Table, TableId},
+    expr::{Env, Term},
+    limits::{CELL_BYTES, MAX_RESULT_BYTES, MAX_VISITED_ROWS},
+    plan::{Action, Plan},
+    schema::{Output, SequenceOid},
+    store::{CommitSeq, IndexId, Store, TableId},
 };
+use scan::Reader;
 
-/// A plan, with the places in the store of what it uses.
+/// A plan, with the places in the store of its tables and indexes.
 pub struct Linked {
     pub plan: Arc<Plan>,
-    pub signature: Signature,
-    pub table: TableId,
-    pub index: Option<IndexId>,
+    pub outputs: Arc<[Output]>,
+    pub tables: Vec<TableId>,
+    /// For each table, whether others can write it, so that memory may be a moment behind.
+    pub followed: Vec<bool>,
+    pub indexes: Vec<IndexId>,
 }
 
 /// What one call returns.
@@ -51,14 +66,19 @@ pub fn cell_bytes(cell: &Value<'_>) -> usize {
         }
 }
 
-/// Why a transaction did not run to its end.
+/// Why a call did not run to its end. It has had no effect.
 pub enum Stop {
     /// PostgreSQL would fail it, and with this error.
     Failed(Error),
-    /// A parameter needs PostgreSQL's reading.
-    Unread,
     /// It is too large for memory, or only PostgreSQL knows its outcome.
     Forward,
+    /// A parameter needs PostgreSQL's reading.
+    Unread,
+    /// A followed table lacks a row that an outside writer may just have added.
+    Stale,
+    Exhausted(SequenceOid),
+    /// These transactions hold locks that it needs.
+    Locked(Vec<TxnId>),
 }
 
 impl From<Error> for Stop {
@@ -73,124 +93,94 @@ impl From<Error> for Stop {
 
 pub type Ran<T> = Result<T, Stop>;
 
-/// What the calls of one transaction share.
+/// What the calls of one hold of the store's lock share.
 pub struct Context {
     now_unix_micros: i64,
-    result_bytes: usize,
+    /// Followed tables have caught up since the request arrived.
+    fresh: bool,
+    rows_left: Cell<usize>,
+    bytes_left: Cell<usize>,
     /// The answers depend on no later commit, and may be given once this one is durable.
-    pub seen: CommitSeq,
+    pub seen: Cell<CommitSeq>,
+}
+
+fn spend(left: &Cell<usize>, amount: usize) -> Result<()> {
+    left.set(left.get().checked_sub(amount).ok_or_else(Error::defer)?);
+    Ok(())
 }
 
 impl Context {
-    pub fn new(now_unix_micros: i64) -> Context {
+    pub fn new(now_unix_micros: i64, fresh: bool) -> Context {
         Context {
             now_unix_micros,
-            result_bytes: 0,
-            seen: CommitSeq::default(),
+            fresh,
+            rows_left: Cell::new(MAX_VISITED_ROWS),
+            bytes_left: Cell::new(MAX_RESULT_BYTES),
+            seen: Cell::default(),
         }
     }
 
-    /// Runs a SELECT.
-    pub fn read(&mut self, store: &Store, linked: &Linked, params: &[Param]) -> Ran<Answer> {
-        let Action::Select(scan) = &linked.plan.action else {
-            unreachable!("writes run in a Txn");
+    /// Runs a SELECT that locks nothing.
+    pub fn read(&self, store: &Store, linked: &Linked, params: &[Param]) -> Ran<Answer> {
+        let Action::Select(query, None) = &linked.plan.action else {
+            unreachable!("writes and locks need a Txn");
         };
-        self.call(linked, params, |context, env, answer| {
-            let table = &store[linked.table];
-            let seen = visit(table, scan, linked.index, env, |_, env| {
-                context.emit(&linked.plan, env, answer)
-            })?;
-            context.seen = context.seen.max(seen);
+        self.call(linked, params, |env, answer| {
+            let reader = Reader::new(store, linked, self);
+            answer.rows =
+                reader.select(query, &reader.env(env), usize::MAX, None, &mut answer.cells)?;
             Ok(())
         })
     }
 
     /// Computes what depends on no row, and hands it to `body`.
     fn call(
-        &mut self,
+        &self,
         linked: &Linked,
         given: &[Param],
-        body: impl FnOnce(&mut Context, &Env<'_>, &mut Answer) -> Ran<()>,
+        body: impl FnOnce(&Env<'_>, &mut Answer) -> Ran<()>,
     ) -> Ran<Answer> {
-        check_count(given.len(), &linked.signature.params)?;
+        let plan = &linked.plan;
+        check_count(given.len(), plan.params.len())?;
         let mut params = SmallVec::<[Value<'_>; 12]>::new();
-        for (param, &ty) in given.iter().zip(&linked.signature.params) {
-            params.push(param.read(ty).ok_or(Stop::Unread)??);
+        for (param, rule) in given.iter().zip(&plan.params) {
+            params.push(param.admit(rule).ok_or(Stop::Unread)??);
         }
-        let env = Env {
+        let mut env = Env {
             params: &params,
             now_unix_micros: self.now_unix_micros,
             ..Env::default()
         };
         let mut hoisted = Vec::new();
-        for part in &linked.plan.hoisted {
+        for part in &plan.hoisted {
             match part.expr.eval(&env) {
                 Err(_) if part.guarded => return Err(Stop::Forward),
                 value => hoisted.push(value?),
             }
         }
+        env.hoisted = &hoisted;
         let mut answer = Answer {
-            outputs: linked.signature.outputs.clone(),
+            outputs: linked.outputs.clone(),
             ..Answer::default()
         };
-        body(
-            self,
-            &Env {
-                hoisted: &hoisted,
-                ..env
-            },
-            &mut answer,
-        )?;
+        body(&env, &mut answer)?;
         Ok(answer)
     }
 
-    /// Adds the plan's outputs for the row in `env` to the answer.
-    fn emit(&mut self, plan: &Plan, env: &Env<'_>, answer: &mut Answer) -> Ran<()> {
-        answer.rows += usize::from(!plan.outputs.is_empty());
-        answer.cells.reserve(plan.outputs.len());
-        for output in &plan.outputs {
-            let cell = output.eval(env)?;
-            self.result_bytes += cell_bytes(&cell);
-            if self.result_bytes > MAX_RESULT_BYTES {
-                return Err(Stop::Forward);
-            }
-            answer.cells.push(cell.into_owned());
+    /// Adds `outputs` for the rows in `env` to `cells`.
+    fn emit(&self, outputs: &[Term], env: &Env<'_>, cells: &mut Vec<Value<'static>>) -> Result<()> {
+        cells.reserve(outputs.len());
+        for output in outputs {
+            let cell = output.expr.eval(env)?;
+            spend(&self.bytes_left, cell_bytes(&cell))?;
+            cells.push(cell.into_owned());
         }
         Ok(())
     }
-}
 
-/// Calls `each` for the rows that a scan finds. Returns the latest commit that could have decided
-/// which they are or what they hold.
-fn visit(
-    table: &Table,
-    scan: &Scan,
-    index: Option<IndexId>,
-    env: &Env<'_>,
-    mut each: impl FnMut(RowId, &Env<'_>) -> Ran<()>,
-) -> Ran<CommitSeq> {
-    let mut candidate = |id| {
-        let env = env.on(table.row(id));
-        match &scan.filter {
-            Some(filter) if !filter.is_true(&env)? => Ok(()),
-            _ => each(id, &env),
-        }
-    };
-    let Some(index) = index.map(|id| table.index(id)) else {
-        table.row_ids().try_for_each(candidate)?;
-        return Ok(table.last_commit);
-    };
-    let mut key = Key::default();
-    for (value, field) in scan.key.iter().zip(index.fields()) {
-        if key.push(&value.eval(env)?, field.ty).is_none() {
-            return Ok(CommitSeq::default());
-        }
+    /// Gives back the allowance that `cells` took.
+    fn refund(&self, cells: &[Value<'_>]) {
+        self.bytes_left
+            .update(|left| left + cells.iter().map(cell_bytes).sum::<usize>());
     }
-    let mut seen = index.last_removal;
-    for id in index.rows(&key) {
-        seen = seen.max(table.stamp(id));
-        candidate(id)?;
-    }
-    // A transaction that was undone leaves stamps of a commit that never came.
-    Ok(seen.min(table.last_commit))
 }

@@ -2,7 +2,9 @@
 
 use std::borrow::Cow;
 
-use hmhybrid_value::{Code, Error, Result, Type, Value};
+use hmhybrid_value::{Code, Error, Result, Type, Value, array_elements, array_text};
+
+use crate::{expr::Env, plan::ParamRule};
 
 #[derive(Clone, Debug)]
 pub enum Param {
@@ -24,13 +26,37 @@ pub struct Checked {
 }
 
 impl Param {
-    /// The value as type `ty`, or `None` if PostgreSQL has to be asked.
-    pub fn read(&self, ty: Type) -> Option<Result<Value<'_>>> {
+    /// The value as a plan's parameter, or `None` if PostgreSQL has to be asked.
+    pub fn admit(&self, rule: &ParamRule) -> Option<Result<Value<'_>>> {
+        let value = match (self, &rule.labels) {
+            (Param::Text(label), Some(labels)) if labels.contains(label) => {
+                Ok(Value::Text(label.into()))
+            }
+            _ => self.read(rule.ty)?,
+        };
+        let Some(admit) = &rule.admit else {
+            return Some(value);
+        };
+        Some(value.and_then(|value| {
+            admit
+                .eval(&Env {
+                    params: &[value],
+                    ..Env::default()
+                })
+                .map(Value::into_owned)
+        }))
+    }
+
+    fn read(&self, ty: Type) -> Option<Result<Value<'_>>> {
         let value = match (self, ty) {
             (Param::Null, _) => Value::Null,
             (Param::Int(n), Type::Int8) => Value::Int(*n),
             (Param::Int(n), Type::Int4) => Value::Int(i32::try_from(*n).ok()?.into()),
             (Param::Int(n), Type::Int2) => Value::Int(i16::try_from(*n).ok()?.into()),
+            (Param::Text(text), Type::Opaque(_)) => {
+                let element = ty.element()?;
+                Value::Text(array_text(&array_elements(text, element)?, element).into())
+            }
             (Param::Text(text), _) => Value::parse(text, ty)?,
             (Param::Bool(flag), Type::Bool) => Value::Bool(*flag),
             (Param::Real(x), Type::Float8) if !x.is_nan() => Value::Float(*x),
@@ -89,14 +115,11 @@ impl Param {
     }
 }
 
-pub fn check_count(given: usize, types: &[Type]) -> Result<()> {
-    if given == types.len() {
+pub fn check_count(given: usize, required: usize) -> Result<()> {
+    if given == required {
         return Ok(());
     }
-    let message = format!(
-        "wrong number of parameters: {given} given, {} required",
-        types.len()
-    );
+    let message = format!("wrong number of parameters: {given} given, {required} required");
     Err(Error::new(Code::PROTOCOL_VIOLATION, message)
         .hint("Give one value for each of $1, $2, ...; `hmhybrid explain` lists their types."))
 }

@@ -1,44 +1,66 @@
-//! A writing transaction: changes in place, an undo log, and the record for the journal.
+//! Changes to single rows: their checks, their locks, the undo log and the record for the journal.
 //!
 //! Invariant: whatever PostgreSQL would refuse at the flush is refused, or forwarded, here.
+
+use std::collections::VecDeque;
 
 use hmhybrid_value::{Result, Type, Value};
 use smallvec::SmallVec;
 
-use super::{Answer, Context, Linked, Param, Ran, Stop, violation, visit};
+use super::{
+    Linked, Locks, Ran, Sequences, Stop, TxnId,
+    foreign::{Deferred, Event},
+    locks::{Hold, Lockable},
+    violation,
+};
 use crate::{
     expr::Env,
-    journal::record::{Op, write_change},
+    journal::record::{Flags, Op, write_change},
     limits::{INDEXED_ELEMENT_BYTES, MAX_INDEXED_BYTES, MAX_TRANSACTION_BYTES},
-    plan::{Action, Assignments, Rules, Scan},
+    plan::{Assignments, LockMode, Rules, Set, TableRef, Unique},
     row::{Field, Row},
-    schema::{ColumnId, TableDef},
-    store::{CommitSeq, RowId, Store, TableId},
+    schema::{ColumnId, SequenceOid, TableDef},
+    store::{CommitSeq, Key, RowId, Store, Table, TableId},
 };
 
-enum Undo {
-    Inserted(RowId),
-    Replaced(RowId, Row),
+pub(super) enum Undo {
+    Inserted,
+    Replaced(Row),
     Removed(Row),
 }
 
 /// Buffers that one transaction after another reuses.
 #[derive(Default)]
 pub struct Scratch {
-    undo: Vec<(TableId, Undo)>,
-    record: Vec<u8>,
+    pub(super) undo: Vec<(TableId, RowId, Undo)>,
+    pub(super) record: Vec<u8>,
+    pub(super) draws: Vec<(SequenceOid, i64)>,
+    pub(super) events: VecDeque<Event>,
 }
 
-/// Dropping it without a commit undoes it.
+/// A transaction during one hold of the store's lock. Dropping it undoes what it has not committed.
 pub struct Txn<'a> {
-    store: &'a mut Store,
-    scratch: &'a mut Scratch,
-    seq: CommitSeq,
+    pub(super) store: &'a mut Store,
+    pub(super) scratch: &'a mut Scratch,
+    pub(super) sequences: &'a mut Sequences,
+    pub(super) locks: &'a mut Locks,
+    /// Set if it can outlive this hold, and so has to take locks.
+    pub(super) me: Option<TxnId>,
+    /// What it will be if it commits.
+    pub(super) seq: CommitSeq,
+    /// For the next change that is recorded.
+    pub(super) flags: Flags,
+    pub(super) taken: Vec<(Lockable, Hold)>,
+    /// The rows that it has locked without writing, each as the record of a delete.
+    pub(super) locked: Vec<(LockMode, Vec<u8>)>,
+    pub(super) deferred: Vec<Deferred>,
+    /// Where the undo log ended once an open transaction's earlier steps had been applied.
+    pub(super) resumed: usize,
 }
 
-type Values<'a> = SmallVec<[(ColumnId, Value<'a>); 8]>;
+pub(super) type Values<'a> = SmallVec<[(ColumnId, Value<'a>); 8]>;
 
-fn evaluate<'a>(assignments: &'a Assignments, env: &Env<'a>) -> Result<Values<'a>> {
+pub(super) fn evaluate<'a>(assignments: &'a Assignments, env: &Env<'a>) -> Result<Values<'a>> {
     let mut values = Values::with_capacity(assignments.len());
     for (column, expr) in assignments {
         values.push((*column, expr.eval(env)?));
@@ -47,29 +69,71 @@ fn evaluate<'a>(assignments: &'a Assignments, env: &Env<'a>) -> Result<Values<'a
     Ok(values)
 }
 
-/// About the most that a value takes up in PostgreSQL.
-fn stored_bytes(field: Field, row: &[u8]) -> usize {
-    let raw = field.raw(row).unwrap_or_default();
-    let elements = match field.ty {
-        Type::Opaque(_) => raw.iter().filter(|byte| b",:[{".contains(byte)).count(),
-        _ => 0,
-    };
-    raw.len() + elements * INDEXED_ELEMENT_BYTES
+pub(super) fn differ(fields: &[Field], old: &[u8], new: &[u8]) -> bool {
+    fields.iter().any(|field| field.raw(old) != field.raw(new))
 }
 
-fn enforce(rules: &Rules, table: &TableDef, row: &[u8]) -> Ran<()> {
-    if let Some(field) = rules.not_null.iter().find(|field| field.is_null(row)) {
-        return Err(violation::not_null(table, field.column(), row).into());
+impl Linked {
+    pub(super) fn rules(&self, table: TableRef) -> &Rules {
+        self.plan.tables[table]
+            .rules
+            .as_ref()
+            .expect("the plan writes the table")
     }
-    for (name, check) in &rules.checks {
-        if check.truth(&Env::default().on(row))? == Some(false) {
-            return Err(violation::check(table, name, row).into());
+
+    pub(super) fn def(&self, table: TableRef) -> &TableDef {
+        &self.plan.tables[table].def
+    }
+
+    /// Fills in a new row's generated columns, and checks what can be checked on the row alone.
+    pub(super) fn complete(&self, table: TableRef, mut row: Row) -> Ran<Row> {
+        let (def, rules) = (self.def(table), self.rules(table));
+        if !rules.generated.is_empty() {
+            let generated = def
+                .layout
+                .patch(&row, &evaluate(&rules.generated, &Env::default().on(&row))?);
+            row = generated;
         }
+        if let Some(field) = rules.not_null.iter().find(|field| field.is_null(&row)) {
+            return Err(violation::not_null(def, field.column(), &row).into());
+        }
+        for (name, check) in &rules.checks {
+            if matches!(check.of(&row)?, Value::Bool(false)) {
+                return Err(violation::check(def, name, &row).into());
+            }
+        }
+        Ok(row)
     }
-    // Whether a long value fits an index depends on how well PostgreSQL compresses it.
-    for fields in &rules.indexed {
-        let bytes: usize = fields.iter().map(|&f| stored_bytes(f, row)).sum();
-        if bytes > MAX_INDEXED_BYTES {
+}
+
+/// About the most that a value takes up in PostgreSQL, beyond a fixed width.
+fn stored_bytes(value: &Value<'_>, ty: Type) -> usize {
+    match value {
+        Value::Text(text) if ty.is_opaque() => {
+            text.len() + text.matches([',', ':', '[', '{']).count() * INDEXED_ELEMENT_BYTES
+        }
+        Value::Text(text) => text.len(),
+        Value::Bytes(bytes) => bytes.len(),
+        Value::Numeric(number) => number.to_string().len(),
+        _ => 0,
+    }
+}
+
+/// Whether a long value fits an index depends on how well PostgreSQL compresses it, and which of
+/// two indexes objects first on their order, so PostgreSQL decides.
+fn check_entries(rules: &Rules, row: &[u8]) -> Ran<()> {
+    for entry in &rules.entries {
+        let size = || -> Result<usize> {
+            match &entry.predicate {
+                Some(predicate) if !matches!(predicate.of(row)?, Value::Bool(true)) => Ok(0),
+                _ => entry
+                    .parts
+                    .iter()
+                    .map(|part| part.expr.of(row).map(|value| stored_bytes(&value, part.ty)))
+                    .sum(),
+            }
+        };
+        if !size().is_ok_and(|bytes| bytes <= MAX_INDEXED_BYTES) {
             return Err(Stop::Forward);
         }
     }
@@ -77,163 +141,329 @@ fn enforce(rules: &Rules, table: &TableDef, row: &[u8]) -> Ran<()> {
 }
 
 impl<'a> Txn<'a> {
-    /// Starts the transaction that, if it commits, will be `seq`.
-    pub fn new(store: &'a mut Store, scratch: &'a mut Scratch, seq: CommitSeq) -> Txn<'a> {
+    pub fn new(
+        store: &'a mut Store,
+        scratch: &'a mut Scratch,
+        sequences: &'a mut Sequences,
+        locks: &'a mut Locks,
+        me: Option<TxnId>,
+        seq: CommitSeq,
+    ) -> Txn<'a> {
         scratch.record.clear();
+        scratch.draws.clear();
+        let (taken, locked, deferred) = Default::default();
         Txn {
             store,
             scratch,
+            sequences,
+            locks,
+            me,
             seq,
+            flags: Flags::default(),
+            taken,
+            locked,
+            deferred,
+            resumed: 0,
         }
     }
 
-    pub fn run(&mut self, context: &mut Context, linked: &Linked, params: &[Param]) -> Ran<Answer> {
-        if !linked.plan.writes() {
-            return context.read(self.store, linked, params);
-        }
-        context.call(linked, params, |context, env, answer| {
-            let mut done = |row: &[u8]| {
-                answer.affected += 1;
-                context.emit(&linked.plan, &env.on(row), answer)
-            };
-            let (table, layout) = (linked.table, &linked.plan.table.layout);
-            match &linked.plan.action {
-                Action::Insert { rows, rules } => {
-                    // PostgreSQL computes the whole VALUES list before it inserts any of it.
-                    let built = rows
-                        .iter()
-                        .map(|row| Ok(layout.build(&evaluate(row, env)?)));
-                    for row in built.collect::<Result<SmallVec<[Row; 1]>>>()? {
-                        let id = self.insert(table, row, rules)?;
-                        done(self.store[table].row(id))?;
-                    }
-                }
-                Action::Update { scan, set, rules } => {
-                    for id in self.matches(linked, scan, env)? {
-                        let old = self.store[table].row(id);
-                        let new = layout.patch(old, &evaluate(set, &env.on(old))?);
-                        self.update(table, id, new, set, rules)?;
-                        done(self.store[table].row(id))?;
-                    }
-                }
-                Action::Delete(scan) => {
-                    for id in self.matches(linked, scan, env)? {
-                        done(self.store[table].row(id))?;
-                        self.delete(table, id)?;
-                    }
-                }
-                Action::Select(_) => unreachable!("reads returned above"),
-            }
+    pub(super) fn table(&self, linked: &Linked, table: TableRef) -> &Table {
+        &self.store[linked.tables[table]]
+    }
+
+    /// Whether locks need a thought at all.
+    fn contended(&self) -> bool {
+        self.me.is_some() || !self.locks.is_empty()
+    }
+
+    fn await_holders(&self, of: &Lockable, in_the_way: impl Fn(Hold) -> bool) -> Ran<()> {
+        let blockers = self.locks.blockers(of, self.me, in_the_way);
+        if blockers.is_empty() {
             Ok(())
-        })
+        } else {
+            Err(Stop::Locked(blockers))
+        }
     }
 
-    fn matches(&self, linked: &Linked, scan: &Scan, env: &Env<'_>) -> Ran<SmallVec<[RowId; 4]>> {
-        let mut ids = SmallVec::new();
-        visit(
-            &self.store[linked.table],
-            scan,
-            linked.index,
-            env,
-            |id, _| {
-                ids.push(id);
-                Ok(())
-            },
-        )?;
-        Ok(ids)
+    fn row_lock(&self, table: TableId, id: RowId) -> Option<Lockable> {
+        let table = &self.store[table];
+        self.contended()
+            .then(|| table.primary_key(table.row(id)))?
+            .map(|key| Lockable::Row(table.def.oid, key))
     }
 
-    fn insert(&mut self, table_id: TableId, row: Row, rules: &Rules) -> Ran<RowId> {
-        let table = &mut self.store[table_id];
-        enforce(rules, &table.def, &row)?;
-        if table.is_full() {
+    fn take(&mut self, of: Lockable, hold: Hold) -> Ran<()> {
+        self.await_holders(&of, |held| held.conflicts(hold.mode))?;
+        self.taken.extend(self.me.map(|_| (of, hold)));
+        Ok(())
+    }
+
+    pub(super) fn lock(
+        &mut self,
+        table: TableId,
+        id: RowId,
+        mode: LockMode,
+        wrote: bool,
+    ) -> Ran<()> {
+        self.row_lock(table, id)
+            .map_or(Ok(()), |row| self.take(row, Hold { mode, wrote }))
+    }
+
+    /// The row that has `row`'s value in a unique index, once no other transaction can change that.
+    pub(super) fn rival(
+        &self,
+        linked: &Linked,
+        table: TableRef,
+        unique: &Unique,
+        row: &[u8],
+    ) -> Ran<Option<(Key, Option<RowId>)>> {
+        let index = self
+            .table(linked, table)
+            .index(linked.indexes[unique.index]);
+        let Some(key) = index.spec.key_of(row)? else {
+            return Ok(None);
+        };
+        let found = index.rows(&key).next();
+        if !self.locks.is_empty() {
+            self.await_holders(
+                &Lockable::Value(linked.def(table).oid, unique.position, key.clone()),
+                |_| true,
+            )?;
+            if let Some(row) = found.and_then(|id| self.row_lock(linked.tables[table], id)) {
+                self.await_holders(&row, |held| held.wrote)?;
+            }
+        }
+        Ok(Some((key, found)))
+    }
+
+    /// `own` is the row that `row` replaces.
+    fn claim_unique(
+        &mut self,
+        linked: &Linked,
+        table: TableRef,
+        unique: &Unique,
+        row: &[u8],
+        own: Option<RowId>,
+    ) -> Ran<()> {
+        match self.rival(linked, table, unique, row)? {
+            Some((key, None)) if self.me.is_some() => {
+                let value = Lockable::Value(linked.def(table).oid, unique.position, key);
+                self.take(
+                    value,
+                    Hold {
+                        mode: LockMode::Update,
+                        wrote: true,
+                    },
+                )
+            }
+            Some((_, found @ Some(_))) if found != own => {
+                let spec = &linked.plan.indexes[unique.index].1;
+                Err(violation::unique(linked.def(table), unique.position, spec, row).into())
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// `row` has been through [`Linked::complete`], as has `new` below.
+    pub(super) fn insert(&mut self, linked: &Linked, table: TableRef, row: Row) -> Ran<RowId> {
+        let rules = linked.rules(table);
+        check_entries(rules, &row)?;
+        for unique in &rules.uniques {
+            self.claim_unique(linked, table, unique, &row, None)?;
+        }
+        let stored = &mut self.store[linked.tables[table]];
+        if stored.is_full() {
             return Err(Stop::Forward);
         }
-        let (id, clash) = table.insert(row, self.seq);
-        let all = 0..table.def.columns.len();
         write_change(
             &mut self.scratch.record,
             Op::Insert,
-            table,
-            table.row(id),
-            all,
+            self.flags.next(),
+            stored,
+            &row,
+            &row,
+            &rules.stored,
         );
-        let clash = clash.map(|key| violation::unique(&table.def, key, table.row(id)));
-        self.changed(table_id, Undo::Inserted(id), clash)?;
-        Ok(id)
+        let id = stored.insert(row, self.seq);
+        self.scratch
+            .events
+            .extend((0..rules.parents.len()).map(|parent| Event::Refers { table, id, parent }));
+        self.changed(linked.tables[table], id, Undo::Inserted)
+            .map(|()| id)
     }
 
-    fn update(
+    /// `alone` has the flusher treat it as a change of key even if the key stays.
+    pub(super) fn update(
         &mut self,
-        table_id: TableId,
+        linked: &Linked,
+        table: TableRef,
         id: RowId,
         new: Row,
-        set: &Assignments,
-        rules: &Rules,
+        set: &Set,
+        alone: bool,
     ) -> Ran<()> {
-        let table = &mut self.store[table_id];
-        enforce(rules, &table.def, &new)?;
-        let assigned = set.iter().map(|(column, _)| *column);
-        let (old, clash) = table.replace(id, new, assigned.clone(), self.seq);
-        let (new, record) = (table.row(id), &mut self.scratch.record);
-        let mut key = table
-            .def
-            .primary_key()
-            .iter()
-            .map(|&column| table.def.field(column));
-        if key.all(|field| field.raw(&old) == field.raw(new)) {
-            write_change(record, Op::Update, table, new, assigned);
-        } else {
-            write_change(record, Op::Delete, table, &old, 0..0);
-            write_change(record, Op::Insert, table, new, 0..table.def.columns.len());
+        let (rules, table_id) = (linked.rules(table), linked.tables[table]);
+        if self.contended() {
+            let keys_change = differ(&rules.key_fields, self.store[table_id].row(id), &new);
+            self.lock(
+                table_id,
+                id,
+                if keys_change {
+                    LockMode::Update
+                } else {
+                    LockMode::NoKeyUpdate
+                },
+                true,
+            )?;
         }
-        let clash = clash.map(|key| violation::unique(&table.def, key, new));
-        self.changed(table_id, Undo::Replaced(id, old), clash)
+        check_entries(rules, &new)?;
+        for unique in rules
+            .uniques
+            .iter()
+            .filter(|unique| !unique.columns.is_disjoint(&set.changing))
+        {
+            self.claim_unique(linked, table, unique, &new, Some(id))?;
+        }
+        let stored = &mut self.store[table_id];
+        let old = stored.replace(id, new, set.changing.iter().copied(), self.seq);
+        let (new, record) = (stored.row(id), &mut self.scratch.record);
+        let rekeyed = differ(&rules.referenced, &old, new);
+        if set.rekeys && (rekeyed || alone) {
+            write_change(
+                record,
+                Op::Update,
+                self.flags.next().alone(),
+                stored,
+                &old,
+                new,
+                &set.journalled,
+            );
+        } else if rekeyed {
+            write_change(
+                record,
+                Op::Delete,
+                self.flags.next(),
+                stored,
+                &old,
+                &old,
+                &[],
+            );
+            write_change(
+                record,
+                Op::Insert,
+                self.flags.next(),
+                stored,
+                new,
+                new,
+                &rules.stored,
+            );
+        } else {
+            write_change(
+                record,
+                Op::Update,
+                self.flags.next(),
+                stored,
+                new,
+                new,
+                &set.journalled,
+            );
+        }
+        for (child, _) in rules
+            .children
+            .iter()
+            .enumerate()
+            .filter(|(_, child)| differ(&child.children.fields, &old, new))
+        {
+            self.scratch.events.push_back(Event::Released {
+                table,
+                child,
+                old: old.clone(),
+                new: Some(new.into()),
+            });
+        }
+        // A deferred check finds its row by key, so a new key needs a new check.
+        let to_check = rules
+            .parents
+            .iter()
+            .enumerate()
+            .filter(|(_, parent)| rekeyed || differ(&parent.parent.fields, &old, new));
+        self.scratch
+            .events
+            .extend(to_check.map(|(parent, _)| Event::Refers { table, id, parent }));
+        self.changed(table_id, id, Undo::Replaced(old))
     }
 
-    fn delete(&mut self, table_id: TableId, id: RowId) -> Ran<()> {
-        let table = &mut self.store[table_id];
-        let old = table.remove(id, self.seq);
-        write_change(&mut self.scratch.record, Op::Delete, table, &old, 0..0);
-        self.changed(table_id, Undo::Removed(old), None)
+    pub(super) fn delete(&mut self, linked: &Linked, table: TableRef, id: RowId) -> Ran<()> {
+        let table_id = linked.tables[table];
+        self.lock(table_id, id, LockMode::Update, true)?;
+        let stored = &mut self.store[table_id];
+        let old = stored.remove(id, self.seq);
+        write_change(
+            &mut self.scratch.record,
+            Op::Delete,
+            self.flags.next(),
+            stored,
+            &old,
+            &old,
+            &[],
+        );
+        for child in 0..linked.rules(table).children.len() {
+            self.scratch.events.push_back(Event::Released {
+                table,
+                child,
+                old: old.clone(),
+                new: None,
+            });
+        }
+        self.changed(table_id, id, Undo::Removed(old))
     }
 
-    fn changed(
-        &mut self,
-        table: TableId,
-        undo: Undo,
-        clash: Option<hmhybrid_value::Error>,
-    ) -> Ran<()> {
-        self.scratch.undo.push((table, undo));
-        match clash {
-            Some(error) => Err(error.into()),
-            None if self.scratch.record.len() > MAX_TRANSACTION_BYTES => Err(Stop::Forward),
-            None => Ok(()),
+    fn changed(&mut self, table: TableId, id: RowId, undo: Undo) -> Ran<()> {
+        self.scratch.undo.push((table, id, undo));
+        if self.scratch.record.len() > MAX_TRANSACTION_BYTES {
+            Err(Stop::Forward)
+        } else {
+            Ok(())
+        }
+    }
+
+    pub(super) fn undo_to(&mut self, length: usize) {
+        // Nothing is left of these changes for a reader to wait for.
+        let never = CommitSeq::default();
+        for (table, id, undo) in self.scratch.undo.drain(length..).rev() {
+            let table = &mut self.store[table];
+            match undo {
+                Undo::Inserted => drop(table.remove(id, never)),
+                Undo::Removed(row) => drop(table.insert(row, never)),
+                Undo::Replaced(row) => drop(table.overwrite(id, row, never)),
+            }
+        }
+    }
+
+    /// Puts back the sequence values drawn after the first `count`, for another try to draw.
+    pub fn undraw_to(&mut self, count: usize) {
+        for (sequence, value) in self.scratch.draws.drain(count..).rev() {
+            self.sequences.undraw(sequence, value);
         }
     }
 
     /// Keeps the changes, and passes their record to `journal` if there are any.
     pub fn commit(self, journal: impl FnOnce(&[u8])) {
-        if !self.scratch.undo.is_empty() {
+        if !self.scratch.record.is_empty() {
             journal(&self.scratch.record);
         }
-        for (table, _) in self.scratch.undo.drain(..) {
-            self.store[table].last_commit = self.seq;
+        for (table, id, _) in self.scratch.undo.drain(..) {
+            let table = &mut self.store[table];
+            table.last_commit = self.seq;
+            if !table.keeps_rows {
+                table.remove(id, self.seq);
+            }
         }
     }
 }
 
 impl Drop for Txn<'_> {
     fn drop(&mut self) {
-        while let Some((table, undo)) = self.scratch.undo.pop() {
-            let table = &mut self.store[table];
-            match undo {
-                Undo::Inserted(id) => drop(table.remove(id, self.seq)),
-                Undo::Removed(row) => drop(table.insert(row, self.seq)),
-                Undo::Replaced(id, row) => {
-                    drop(table.replace(id, row, 0..table.def.columns.len(), self.seq));
-                }
-            }
-        }
+        self.undo_to(0);
     }
 }

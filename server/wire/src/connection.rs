@@ -82,6 +82,22 @@ impl Connection {
         Ok(())
     }
 
+    /// Queues one statement whose parameters are in binary form, and whose SQL gives their types.
+    pub fn queue_binary(&mut self, sql: &str, params: &[&[u8]]) -> Result<()> {
+        let queue = &mut self.link.outgoing;
+        request::check_sizes(
+            queue,
+            &[sql],
+            params.len(),
+            params.iter().map(|bytes| bytes.len()).sum(),
+        )?;
+        request::parse(queue, "", sql, &[]);
+        request::bind_binary(queue, params);
+        request::execute(queue);
+        self.tail = Tail::Open;
+        Ok(())
+    }
+
     /// Queues a request for `Params` and, if the statement returns rows, `Columns`.
     pub fn queue_describe(&mut self, sql: &str) -> Result<()> {
         let queue = &mut self.link.outgoing;
@@ -217,7 +233,7 @@ impl Connection {
 
     /// Fit for another user: not broken, nothing queued or outstanding, no open transaction.
     pub fn is_idle(&self) -> bool {
-        self.is_quiet() && self.broken.is_none() && self.status == TxStatus::Idle
+        self.status() == Some(TxStatus::Idle)
     }
 
     /// Whether the server has hung up. Never waits, and looks only if nothing is outstanding.
@@ -235,6 +251,11 @@ impl Connection {
             };
         }
         self.broken.is_some()
+    }
+
+    /// The transaction's state, or `None` if the link is broken or answers are outstanding.
+    pub fn status(&self) -> Option<TxStatus> {
+        (self.is_quiet() && self.broken.is_none()).then_some(self.status)
     }
 
     pub fn canceller(&self) -> Canceller {

@@ -19,20 +19,33 @@ pub(crate) fn check(
     param_types: &[u32],
     params: &[Option<&str>],
 ) -> Result<()> {
+    let param_bytes = params.iter().flatten().map(|text| text.len()).sum();
+    check_sizes(
+        queue,
+        texts,
+        params.len().max(param_types.len()),
+        param_bytes,
+    )
+}
+
+pub(crate) fn check_sizes(
+    queue: &BytesMut,
+    texts: &[&str],
+    count: usize,
+    param_bytes: usize,
+) -> Result<()> {
     if texts.iter().any(|text| text.contains('\0')) {
         let message = "invalid byte sequence for encoding \"UTF8\": 0x00";
         return Err(Error::new(Code::BAD_ENCODING, message)
             .hint("Remove the NUL character from the statement."));
     }
-    let count = params.len().max(param_types.len());
     if count > MAX_PARAMS {
         return Err(Error::new(Code::LIMIT_EXCEEDED, "too many parameters")
             .detail(format!("There are {count}; the limit is {MAX_PARAMS}."))
             .hint("Pass arrays, or split the statement."));
     }
-    let strings = texts.iter().chain(params.iter().flatten());
-    let queued_bytes =
-        queue.len() + count * PARAM_FRAMING_BYTES + strings.map(|text| text.len()).sum::<usize>();
+    let text_bytes: usize = texts.iter().map(|text| text.len()).sum();
+    let queued_bytes = queue.len() + count * PARAM_FRAMING_BYTES + text_bytes + param_bytes;
     if queued_bytes > MAX_QUEUED_BYTES {
         let message = "too much to send to PostgreSQL at once";
         return Err(Error::new(Code::LIMIT_EXCEEDED, message)
@@ -57,6 +70,16 @@ pub(crate) fn bind(queue: &mut BytesMut, name: &str, params: &[Option<&str>]) {
     };
     // No format codes means text for all.
     let outcome = frontend::bind(UNNAMED, name, [], params, write, [], queue);
+    assert!(outcome.is_ok(), "{CHECKED}");
+}
+
+pub(crate) fn bind_binary(queue: &mut BytesMut, params: &[&[u8]]) {
+    let write = |param: &&[u8], queue: &mut BytesMut| {
+        queue.extend_from_slice(param);
+        Ok(IsNull::No)
+    };
+    // One format code stands for all parameters.
+    let outcome = frontend::bind(UNNAMED, UNNAMED, [1], params, write, [], queue);
     assert!(outcome.is_ok(), "{CHECKED}");
 }
 

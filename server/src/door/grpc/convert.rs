@@ -6,7 +6,7 @@ use prost::Message;
 use tonic::{Code as Grpc, Status, metadata::MetadataValue};
 
 use crate::{
-    engine::{Call, Engine, IndexReport, StatementReport, TableMode, Target},
+    engine::{Call, End, Engine, IndexReport, Isolation, StatementReport, TableMode, Target},
     limits::{MAX_ERROR_FIELD_BYTES, PART_BYTES},
     schema::Output,
     txn::{Answer, Param},
@@ -15,30 +15,20 @@ use crate::{
 /// The places of the calls that asked for column names.
 pub type Labelled = Vec<usize>;
 
-pub fn calls(calls: Vec<pb::Call>) -> Result<(Vec<Call>, Labelled)> {
+pub fn calls(calls: Vec<pb::Call>) -> (Vec<Call>, Labelled) {
     let labelled = (0..calls.len())
         .filter(|&at| calls[at].with_columns)
         .collect();
-    let call = |call: pb::Call| {
-        let target = match call.target {
-            Some(pb::call::Target::Statement(name)) => Target::Named(name),
+    let call = |call: pb::Call| Call {
+        target: match call.target {
             Some(pb::call::Target::Sql(sql)) => Target::Sql(sql),
-            None => {
-                return Err(
-                    Error::new(Code::PROTOCOL_VIOLATION, "a call names nothing to run")
-                        .hint("Set either `statement` or `sql`."),
-                );
-            }
-        };
-        Ok(Call {
-            target,
-            params: call.params.into_iter().map(param).collect(),
-        })
+            Some(pb::call::Target::Statement(name)) => Target::Named(name),
+            // No statement has this name, so it fails its transaction like any unknown one.
+            None => Target::Named(String::new()),
+        },
+        params: call.params.into_iter().map(param).collect(),
     };
-    Ok((
-        calls.into_iter().map(call).collect::<Result<_>>()?,
-        labelled,
-    ))
+    (calls.into_iter().map(call).collect(), labelled)
 }
 
 fn param(value: pb::Value) -> Param {
@@ -195,20 +185,48 @@ pub fn status(failure: Error) -> Status {
     status
 }
 
-fn index(
-    IndexReport {
+fn index(report: IndexReport) -> pb::Index {
+    let IndexReport {
         table,
         key,
         condition,
         unique,
-    }: IndexReport,
-) -> pb::Index {
+        order,
+        groups,
+        aggregates,
+    } = report;
     pb::Index {
         table,
         key,
         condition,
         unique,
+        order,
+        groups,
+        aggregates,
     }
+}
+
+/// How a step begins its transaction, if it does, and how it ends it.
+pub fn step(step: &pb::Step) -> Result<(Option<Isolation>, End)> {
+    let unknown = |_| {
+        Error::new(
+            Code::PROTOCOL_VIOLATION,
+            "a step begins or ends in a way that this server does not know",
+        )
+    };
+    let begin = match pb::Begin::try_from(step.begin).map_err(unknown)? {
+        pb::Begin::Unspecified => None,
+        pb::Begin::Default => Some(Isolation::Default),
+        pb::Begin::ReadCommitted => Some(Isolation::ReadCommitted),
+        pb::Begin::RepeatableRead => Some(Isolation::RepeatableRead),
+        pb::Begin::Serializable => Some(Isolation::Serializable),
+    };
+    let end = match pb::End::try_from(step.end).map_err(unknown)? {
+        pb::End::Unspecified => End::StayOpen,
+        pb::End::Commit => End::Commit,
+        pb::End::Rollback => End::Rollback,
+    };
+    Ok((begin, end))
 }
 
 pub fn statement(report: &StatementReport) -> pb::Statement {

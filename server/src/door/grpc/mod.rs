@@ -1,6 +1,7 @@
 //! The gRPC listener, with standard health and reflection beside our own service.
 
 mod convert;
+mod lanes;
 mod pipeline;
 mod service;
 

@@ -1,7 +1,6 @@
 //! One Pipeline stream: runs requests as they arrive, and merges the replies that are due.
 //!
-//! Invariant: requests not marked independent take effect in the order sent. A reply waits for the
-//! journal without holding up the requests behind it.
+//! A reply waits for the journal without holding up the requests behind it.
 //! The stream is read only while its replies are being taken and its limits are not reached.
 
 use std::{collections::VecDeque, sync::Arc, vec};
@@ -11,12 +10,14 @@ use hmhybrid_value::{Code, Error};
 use prost::Message;
 use tokio::{
     sync::watch,
-    task::JoinSet,
     time::{Instant, sleep_until},
 };
 use tonic::{Status, Streaming};
 
-use super::convert::{self, Labelled};
+use super::{
+    convert,
+    lanes::{Finished, Lanes},
+};
 use crate::{
     engine::{Engine, Outcome},
     limits::{DURABLE_WAIT, MAX_PIPELINED_BYTES, MAX_PIPELINED_REQUESTS, PART_BYTES},
@@ -32,17 +33,8 @@ struct Held {
     deadline: Instant,
 }
 
-/// A request that has come back from a detour.
-struct Returned {
-    id: u64,
-    labelled: Labelled,
-    outcome: Outcome,
-    ordered: bool,
-    bytes: usize,
-}
-
 pub struct Pipeline {
-    engine: Arc<Engine>,
+    lanes: Lanes,
     /// `None` once it has ended.
     input: Option<Streaming<pb::RequestBatch>>,
     failure: Option<Status>,
@@ -50,13 +42,8 @@ pub struct Pipeline {
     durable: watch::Receiver<CommitSeq>,
     durable_seq: CommitSeq,
     unread: vec::IntoIter<pb::Request>,
-    detours: JoinSet<Returned>,
-    /// Whether an ordered request is on a detour, and those that wait behind it.
-    lane_busy: bool,
-    lane: VecDeque<pb::Request>,
     held: VecDeque<Held>,
-    /// Of `detours`, `lane` and `held` together.
-    waiting_bytes: usize,
+    held_bytes: usize,
     due: VecDeque<(pb::Reply, usize)>,
     due_bytes: usize,
 }
@@ -70,16 +57,13 @@ impl Pipeline {
         Pipeline {
             durable: engine.journal.durable.subscribe(),
             durable_seq: CommitSeq::default(),
-            engine,
+            lanes: Lanes::new(engine),
             input: Some(input),
             failure: None,
             closing,
             unread: Vec::new().into_iter(),
-            detours: JoinSet::new(),
-            lane_busy: false,
-            lane: VecDeque::new(),
             held: VecDeque::new(),
-            waiting_bytes: 0,
+            held_bytes: 0,
             due: VecDeque::new(),
             due_bytes: 0,
         }
@@ -95,15 +79,18 @@ impl Pipeline {
             }
             let wants_input = self.unread.len() == 0 && self.has_room();
             let deadline = self.held.front().map(|held| held.deadline);
-            if self.input.is_none() && deadline.is_none() && self.detours.is_empty() {
-                return self.failure.take().map(Err);
+            if self.input.is_none() && self.unread.len() == 0 {
+                self.lanes.abandon_idle();
+                if deadline.is_none() && self.lanes.count == 0 {
+                    return self.failure.take().map(Err);
+                }
             }
             let open = self.input.is_some();
             tokio::select! {
                 biased;
                 _ = self.durable.changed(), if deadline.is_some() => {}
-                Some(returned) = self.detours.join_next() => match returned {
-                    Ok(returned) => self.resume(returned),
+                Some(returned) = self.lanes.returned() => match returned {
+                    Ok(finished) => self.answer(finished),
                     Err(panic) => return Some(Err(convert::status(Error::new(Code::INTERNAL, panic.to_string())))),
                 },
                 Some(message) = async { Some(self.input.as_mut()?.message().await) }, if wants_input => match message {
@@ -117,65 +104,35 @@ impl Pipeline {
     }
 
     fn has_room(&self) -> bool {
-        self.held.len() + self.detours.len() + self.lane.len() < MAX_PIPELINED_REQUESTS
-            && self.waiting_bytes < MAX_PIPELINED_BYTES
+        self.held.len() + self.lanes.count < MAX_PIPELINED_REQUESTS
+            && self.held_bytes + self.lanes.bytes < MAX_PIPELINED_BYTES
     }
 
     fn run_what_can_run(&mut self) {
-        while self.due_bytes < PART_BYTES {
-            // The lane drains as soon as held replies leave room, whatever it takes up itself.
-            let lane_may_run = !self.lane_busy && (self.has_room() || self.held.is_empty());
-            if lane_may_run && let Some(request) = self.lane.pop_front() {
-                self.waiting_bytes -= request.encoded_len();
-                self.run(request);
+        while self.due_bytes < PART_BYTES && self.held_bytes < MAX_PIPELINED_BYTES {
+            if let Some(finished) = self.lanes.advance() {
+                self.answer(finished);
             } else if self.has_room()
                 && let Some(request) = self.unread.next()
             {
-                if !request.independent && self.lane_busy {
-                    self.waiting_bytes += request.encoded_len();
-                    self.lane.push_back(request);
-                } else {
-                    self.run(request);
-                }
+                self.lanes
+                    .submit(request)
+                    .into_iter()
+                    .for_each(|finished| self.answer(finished));
             } else {
                 return;
             }
         }
     }
 
-    fn run(&mut self, request: pb::Request) {
-        let (id, ordered) = (request.id, !request.independent);
-        let (calls, labelled) = match convert::calls(request.calls) {
-            Ok(decoded) => decoded,
-            Err(error) => return self.answer(id, &Labelled::new(), Err(error).into()),
-        };
-        match self.engine.attempt(&calls, false) {
-            Ok(outcome) => self.answer(id, &labelled, outcome),
-            Err(detour) => {
-                let bytes = calls.iter().map(|call| call.len_bytes()).sum();
-                self.waiting_bytes += bytes;
-                self.lane_busy |= ordered;
-                let finish = self.engine.clone().finish(calls, detour, None);
-                self.detours.spawn(async move {
-                    Returned {
-                        id,
-                        labelled,
-                        outcome: finish.await,
-                        ordered,
-                        bytes,
-                    }
-                });
-            }
-        }
-    }
-
-    fn resume(&mut self, returned: Returned) {
-        self.waiting_bytes -= returned.bytes;
-        self.lane_busy &= !returned.ordered;
-        self.answer(returned.id, &returned.labelled, returned.outcome);
-    }
-
-    fn answer(&mut self, id: u64, labelled: &Labelled, outcome: Outcome) {
+    fn answer(
+        &mut self,
+        Finished {
+            id,
+            labelled,
+            outcome,
+        }: Finished,
+    ) {
         let Outcome {
             result,
             needs,
@@ -184,7 +141,7 @@ impl Pipeline {
         let reply = match result {
             Ok(answers) => pb::Reply {
                 id,
-                results: convert::results(answers, labelled),
+                results: convert::results(answers, &labelled),
                 error: None,
             },
             Err(error) => failed(id, &error),
@@ -193,7 +150,7 @@ impl Pipeline {
         if needs <= self.durable_seq {
             self.make_due(reply, bytes);
         } else {
-            self.waiting_bytes += bytes;
+            self.held_bytes += bytes;
             self.held.push_back(Held {
                 reply,
                 needs,
@@ -218,7 +175,7 @@ impl Pipeline {
         for _ in 0..self.held.len() {
             let held = self.held.pop_front().expect("counted above");
             if held.needs <= durable {
-                self.waiting_bytes -= held.bytes;
+                self.held_bytes -= held.bytes;
                 self.make_due(held.reply, held.bytes);
             } else {
                 self.held.push_back(held);
@@ -229,7 +186,7 @@ impl Pipeline {
     fn give_up(&mut self) {
         let now = Instant::now();
         while let Some(held) = self.held.pop_front_if(|held| held.deadline <= now) {
-            self.waiting_bytes -= held.bytes;
+            self.held_bytes -= held.bytes;
             let reply = failed(held.reply.id, &Outcome::overdue(held.committed));
             let bytes = reply.encoded_len();
             self.make_due(reply, bytes);

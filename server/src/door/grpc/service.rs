@@ -55,7 +55,7 @@ impl Service {
 impl Cache for Service {
     async fn execute(&self, request: Request<pb::ExecuteRequest>) -> Reply<pb::ExecuteResponse> {
         let run = async {
-            let (calls, labelled) = convert::calls(request.into_inner().calls)?;
+            let (calls, labelled) = convert::calls(request.into_inner().calls);
             let answers = self.engine()?.execute(calls, None).await?;
             Ok(pb::ExecuteResponse {
                 results: convert::results(answers, &labelled),
@@ -87,7 +87,7 @@ impl Cache for Service {
 
     async fn query(&self, request: Request<pb::Call>) -> Reply<Self::QueryStream> {
         let engine = self.engine().map_err(convert::status)?.clone();
-        let (calls, _) = convert::calls(vec![request.into_inner()]).map_err(convert::status)?;
+        let (calls, _) = convert::calls(vec![request.into_inner()]);
         let (parts, early) = mpsc::channel(MAX_WAITING_PARTS);
         // The task ends with the stream, which cancels the query.
         let mut task = tokio::task::JoinSet::new();

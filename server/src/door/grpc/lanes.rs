@@ -1,0 +1,213 @@
+//! Runs a stream's requests, each behind those that it has to follow.
+//!
+//! Invariant: the steps of one transaction take effect in the order sent, and so do the requests
+//! not marked independent. A request that has to wait holds up its own lane alone.
+
+use std::{collections::VecDeque, sync::Arc};
+
+use futures_util::{FutureExt, future::BoxFuture};
+use hashbrown::HashMap;
+use hmhybrid_proto as pb;
+use hmhybrid_value::{Code, Error, Result};
+use prost::Message;
+use tokio::task::{JoinError, JoinSet};
+
+use super::convert::{self, Labelled};
+use crate::{
+    engine::{Call, End, Engine, Outcome, Transaction},
+    limits::MAX_OPEN_PER_STREAM,
+};
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum Lane {
+    Ordered,
+    Transaction(u64),
+}
+
+impl Lane {
+    fn of(request: &pb::Request) -> Option<Lane> {
+        let ordered = (!request.independent).then_some(Lane::Ordered);
+        request
+            .step
+            .map(|step| Lane::Transaction(step.transaction))
+            .or(ordered)
+    }
+}
+
+pub struct Finished {
+    pub id: u64,
+    pub labelled: Labelled,
+    pub outcome: Outcome,
+}
+
+/// A request that has come back from a wait, with its lane and size.
+pub struct Returned(Finished, Option<Lane>, usize);
+
+enum Started {
+    Done(Outcome),
+    Waiting(BoxFuture<'static, Outcome>, usize),
+}
+
+pub struct Lanes {
+    engine: Arc<Engine>,
+    transactions: HashMap<u64, Transaction>,
+    waiting: JoinSet<Returned>,
+    /// The lanes that have a request waiting or ready, with the requests behind it.
+    behind: HashMap<Lane, VecDeque<pb::Request>>,
+    /// Lanes whose next request may start.
+    ready: VecDeque<Lane>,
+    /// Of all requests taken and not finished.
+    pub count: usize,
+    pub bytes: usize,
+}
+
+impl Lanes {
+    pub fn new(engine: Arc<Engine>) -> Lanes {
+        let (transactions, waiting, behind, ready) = Default::default();
+        Lanes {
+            engine,
+            transactions,
+            waiting,
+            behind,
+            ready,
+            count: 0,
+            bytes: 0,
+        }
+    }
+
+    /// Takes a request, and finishes it if that needs no wait.
+    pub fn submit(&mut self, request: pb::Request) -> Option<Finished> {
+        let Some(queue) = Lane::of(&request).and_then(|lane| self.behind.get_mut(&lane)) else {
+            return self.run(request);
+        };
+        (self.count, self.bytes) = (self.count + 1, self.bytes + request.encoded_len());
+        queue.push_back(request);
+        None
+    }
+
+    /// Starts requests whose turn has come, up to the first that finishes.
+    pub fn advance(&mut self) -> Option<Finished> {
+        while let Some(lane) = self.ready.pop_front() {
+            let Some(request) = self.behind.get_mut(&lane).and_then(VecDeque::pop_front) else {
+                self.behind.remove(&lane);
+                continue;
+            };
+            (self.count, self.bytes) = (self.count - 1, self.bytes - request.encoded_len());
+            if let Some(finished) = self.run(request) {
+                self.ready.push_front(lane);
+                return Some(finished);
+            }
+        }
+        None
+    }
+
+    /// Cancel-safe. `None` if nothing waits.
+    pub async fn returned(&mut self) -> Option<Result<Finished, JoinError>> {
+        Some(
+            self.waiting
+                .join_next()
+                .await?
+                .map(|Returned(finished, lane, bytes)| {
+                    (self.count, self.bytes) = (self.count - 1, self.bytes - bytes);
+                    self.ready.extend(lane);
+                    finished
+                }),
+        )
+    }
+
+    /// Rolls back the transactions that no request is left to end.
+    pub fn abandon_idle(&mut self) {
+        self.transactions
+            .retain(|id, _| self.behind.contains_key(&Lane::Transaction(*id)));
+    }
+
+    fn run(&mut self, request: pb::Request) -> Option<Finished> {
+        let (id, lane) = (request.id, Lane::of(&request));
+        let (calls, labelled) = convert::calls(request.calls);
+        let started = match request.step {
+            Some(step) => self
+                .step(&step, calls)
+                .unwrap_or_else(|error| Started::Done(Err(error).into())),
+            None => match self.engine.attempt(&calls) {
+                Ok(outcome) => Started::Done(outcome),
+                Err(detour) => {
+                    let bytes = calls.iter().map(Call::len_bytes).sum();
+                    Started::Waiting(
+                        self.engine.clone().finish(calls, detour, None).boxed(),
+                        bytes,
+                    )
+                }
+            },
+        };
+        match started {
+            Started::Done(outcome) => Some(Finished {
+                id,
+                labelled,
+                outcome,
+            }),
+            Started::Waiting(outcome, bytes) => {
+                (self.count, self.bytes) = (self.count + 1, self.bytes + bytes);
+                if let Some(lane) = lane {
+                    self.behind.entry(lane).or_default();
+                }
+                self.waiting.spawn(async move {
+                    Returned(
+                        Finished {
+                            id,
+                            labelled,
+                            outcome: outcome.await,
+                        },
+                        lane,
+                        bytes,
+                    )
+                });
+                None
+            }
+        }
+    }
+
+    fn step(&mut self, step: &pb::Step, calls: Vec<Call>) -> Result<Started> {
+        let (id, decoded) = (step.transaction, convert::step(step));
+        let known = self.transactions.remove(&id);
+        let (begin, end) = decoded?;
+        let transaction = match (known, begin) {
+            (Some(open), None) => open,
+            (None, Some(isolation)) if self.transactions.len() < MAX_OPEN_PER_STREAM => {
+                self.engine.begin(isolation)
+            }
+            (None, Some(_)) => {
+                return Err(Error::new(
+                    Code::LIMIT_EXCEEDED,
+                    "too many open transactions on one stream",
+                )
+                .detail(format!("The limit is {MAX_OPEN_PER_STREAM}."))
+                .hint("Commit or roll back some of them."));
+            }
+            (None, None) => {
+                return Err(Error::new(
+                    Code::NO_TRANSACTION,
+                    format!("transaction {id} is not open on this stream"),
+                )
+                .hint("Set `begin` on a transaction's first step."));
+            }
+            (Some(_), Some(_)) => {
+                return Err(Error::new(
+                    Code::ALREADY_IN_TRANSACTION,
+                    format!("transaction {id} was already open"),
+                )
+                .detail("It has been rolled back.")
+                .hint("Give each open transaction a number of its own."));
+            }
+        };
+        if end == End::StayOpen {
+            self.transactions.insert(id, transaction.clone());
+        }
+        let bytes = calls.iter().map(Call::len_bytes).sum();
+        let mut outcome =
+            tokio::task::unconstrained(async move { transaction.step(calls, end).await }).boxed();
+        // Most steps wait for nothing, and need no task.
+        Ok((&mut outcome)
+            .now_or_never()
+            .map_or(Started::Waiting(outcome, bytes), Started::Done))
+    }
+}

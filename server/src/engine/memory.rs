@@ -1,0 +1,272 @@
+//! One try at running calls in memory, under one hold of the store's lock.
+
+use std::{
+    sync::Arc,
+    time::{Instant, SystemTime, UNIX_EPOCH},
+};
+
+use hmhybrid_value::{Code, Error};
+use smallvec::SmallVec;
+
+use super::{
+    Call, Detour, Engine, Target,
+    state::{Route, State, Statements},
+    transaction::Shared,
+};
+use crate::{
+    journal::Pressure,
+    store::CommitSeq,
+    txn::{Answer, Context, Ran, Stop, Txn},
+};
+
+/// A request's progress from one try to the next.
+pub struct Job {
+    /// Of the calls that have run.
+    pub answers: Vec<Answer>,
+    /// It has paid for the flusher's lag.
+    pub slowed: bool,
+    /// Followed tables have caught up since it arrived.
+    pub fresh: bool,
+    pub now_unix_micros: i64,
+    /// The latest commit that its answers depend on.
+    pub needs: CommitSeq,
+    /// That commit is its own.
+    pub committed: bool,
+}
+
+pub fn unix_micros() -> i64 {
+    SystemTime::now()
+        .duration_since(UNIX_EPOCH)
+        .unwrap_or_default()
+        .as_micros() as i64
+}
+
+impl Job {
+    pub fn new(now_unix_micros: i64) -> Job {
+        Job {
+            answers: Vec::new(),
+            slowed: false,
+            fresh: false,
+            now_unix_micros,
+            needs: CommitSeq::default(),
+            committed: false,
+        }
+    }
+
+    fn context(&self) -> Context {
+        Context::new(self.now_unix_micros, self.fresh)
+    }
+}
+
+pub(super) type Routes<'a> = SmallVec<[&'a Route; 8]>;
+
+pub(super) fn unknown_name(name: &str) -> Error {
+    if name.is_empty() {
+        return Error::new(Code::PROTOCOL_VIOLATION, "a call names nothing to run")
+            .hint("Set either `statement` or `sql`.");
+    }
+    Error::new(
+        Code::UNKNOWN_STATEMENT,
+        format!("statement \"{name}\" is not registered"),
+    )
+    .hint("Register it first; `hmhybrid list` shows the names.")
+}
+
+pub(super) fn routes<'a>(statements: &'a Statements, calls: &[Call]) -> Result<Routes<'a>, Detour> {
+    let route = |call: &Call| match &call.target {
+        Target::Sql(_) => Err(Detour::Forward),
+        Target::Named(name) => {
+            let statement = statements.get(name).ok_or_else(|| unknown_name(name))?;
+            statement.route.as_ref().map_err(|_| Detour::Forward)
+        }
+    };
+    calls.iter().map(route).collect()
+}
+
+/// Runs each call in turn, and keeps the answers of those that end.
+fn run_each(
+    routes: &Routes<'_>,
+    calls: &[Call],
+    job: &mut Job,
+    mut run: impl FnMut(&Route, &Call) -> Ran<Answer>,
+) -> Ran<()> {
+    job.answers.reserve_exact(calls.len());
+    for (route, call) in routes.iter().zip(calls) {
+        job.answers
+            .push(run(route, call).map_err(|stop| match stop {
+                Stop::Failed(error) => Stop::Failed(call.blame(error)),
+                other => other,
+            })?);
+    }
+    Ok(())
+}
+
+impl Engine {
+    /// Runs the calls that `job` has no answer for, as a whole transaction or as a step of `open`.
+    /// After a detour, the former has had no effect, and the latter has that of the calls answered.
+    pub(super) fn in_memory(
+        &self,
+        calls: &[Call],
+        job: &mut Job,
+        open: Option<&Arc<Shared>>,
+        commit: bool,
+    ) -> Result<(), Detour> {
+        let calls = &calls[job.answers.len()..];
+        let ran = match self.read_only(calls, job, open, commit) {
+            Ok(false) => self.read_write(calls, job, open, commit),
+            ran => ran.map(drop),
+        };
+        if ran.is_err() && open.is_none() {
+            job.answers.clear();
+        }
+        ran
+    }
+
+    /// Returns whether the read lock was enough.
+    fn read_only(
+        &self,
+        calls: &[Call],
+        job: &mut Job,
+        open: Option<&Arc<Shared>>,
+        commit: bool,
+    ) -> Result<bool, Detour> {
+        let state = self.state.read();
+        let open = open.and_then(|shared| state.roster.open.get(&shared.id));
+        if open.is_some_and(|open| commit || open.must_move || open.aborted.is_some()) {
+            return Ok(false);
+        }
+        let routes = routes(&state.statements, calls)?;
+        let needs_own_writes = |route: &Route| {
+            open.is_some_and(|open| {
+                route
+                    .linked
+                    .tables
+                    .iter()
+                    .any(|&t| open.pending.has_written(t))
+            })
+        };
+        if routes
+            .iter()
+            .any(|route| !route.gates.is_empty() || needs_own_writes(route))
+        {
+            return Ok(false);
+        }
+        self.check_ready(&state, Instant::now())?;
+        let context = job.context();
+        let ran = run_each(&routes, calls, job, |route, call| {
+            context.read(&state.store, &route.linked, &call.params)
+        });
+        job.needs = job.needs.max(if ran.is_ok() {
+            context.seen.get()
+        } else {
+            state.committed
+        });
+        Ok(ran.map(|()| true)?)
+    }
+
+    fn read_write(
+        &self,
+        calls: &[Call],
+        job: &mut Job,
+        shared: Option<&Arc<Shared>>,
+        commit: bool,
+    ) -> Result<(), Detour> {
+        let mut state = self.state.write();
+        let now = Instant::now();
+        self.check_ready(&state, now)?;
+        let State {
+            store,
+            scratch,
+            sequences,
+            roster,
+            statements,
+            committed,
+            ..
+        } = &mut *state;
+        if let Some(open) = shared.map(|shared| roster.enrol(shared)) {
+            open.waits_for.clear();
+            open.aborted.clone().map_or(Ok(()), Err)?;
+            if open.must_move || !calls.is_empty() && open.pending.is_too_large() {
+                return Err(Detour::Forward);
+            }
+        }
+        let me = shared.map(|shared| shared.id);
+        let mut open = me.and_then(|me| roster.open.get_mut(&me));
+        let routes = routes(statements, calls)?;
+        // A pause waits for those who already hold the table, so they go on.
+        let gates = || routes.iter().flat_map(|route| &route.gates);
+        let paused = gates().filter(|(table, gate)| {
+            gate.is_paused()
+                && !open
+                    .as_ref()
+                    .is_some_and(|open| open.tables.contains(table))
+        });
+        let paused: Vec<_> = paused.map(|(_, gate)| gate.clone()).collect();
+        if !paused.is_empty() {
+            return Err(Detour::Paused(paused));
+        }
+        match if commit {
+            self.journal.pressure(now)
+        } else {
+            Pressure::None
+        } {
+            Pressure::None => {}
+            Pressure::Lagging if job.slowed => {}
+            pressure => return Err(Detour::Pressure(pressure)),
+        }
+
+        // Even a failure may rest on the commits before it.
+        job.needs = *committed;
+        let seq = if commit {
+            committed.next()
+        } else {
+            CommitSeq::default()
+        };
+        let mut txn = Txn::new(store, scratch, sequences, &mut roster.locks, me, seq);
+        let (context, mut recheck) = (job.context(), None);
+        if let Some(open) = &mut open {
+            open.tables.extend(gates().map(|(table, _)| *table));
+            txn.resume(&open.pending, |table| {
+                commit
+                    || routes
+                        .iter()
+                        .any(|route| route.linked.tables.contains(&table))
+            });
+            recheck = open.recheck.take();
+        }
+        let mut ran = run_each(&routes, calls, job, |route, call| {
+            txn.run(&context, &route.linked, &call.params, &mut recheck)
+        });
+        if commit && ran.is_ok() {
+            ran = txn.check_deferred(
+                &context,
+                open.as_ref().map_or(&[], |open| &open.pending.deferred),
+            );
+        }
+
+        match (&ran, open) {
+            (Ok(()), open) if commit => {
+                open.into_iter()
+                    .for_each(|open| txn.absorb(&mut open.pending));
+                txn.commit(|record| {
+                    self.journal.push(seq, record, now);
+                    (*committed, job.needs, job.committed) = (seq, seq, true);
+                });
+                me.into_iter().for_each(|me| roster.close(me, true));
+            }
+            (Err(Stop::Failed(_)), _) => drop(txn),
+            (_, Some(open)) => {
+                open.recheck = recheck;
+                txn.suspend(&mut open.pending);
+            }
+            (_, None) => {
+                txn.undraw_to(0);
+                drop(txn);
+            }
+        }
+        match (ran, me) {
+            (Err(Stop::Locked(holders)), Some(me)) => Err(roster.wait(me, holders)),
+            (ran, _) => Ok(ran?),
+        }
+    }
+}
