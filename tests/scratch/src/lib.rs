@@ -66,8 +66,14 @@ impl Postgres {
     ///
     /// `app` runs `setup_sql` there as one transaction. No role but `postgres` needs a password.
     pub async fn create_database(&self, setup_sql: &str) -> io::Result<String> {
+        self.create_database_in("C", setup_sql).await
+    }
+
+    /// The same, with another default locale.
+    pub async fn create_database_in(&self, locale: &str, setup_sql: &str) -> io::Result<String> {
         let name = format!("db{}", self.databases.fetch_add(1, Ordering::Relaxed));
-        let create = format!("CREATE DATABASE {name} OWNER app TEMPLATE template0");
+        let create =
+            format!("CREATE DATABASE {name} OWNER app TEMPLATE template0 LOCALE '{locale}'");
         run_sql(&self.endpoint.admin_url("postgres"), &create).await?;
         let url = format!("postgres://app@127.0.0.1:{}/{name}", self.endpoint.port);
         run_sql(&url, setup_sql).await?;
