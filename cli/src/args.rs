@@ -56,7 +56,7 @@ pub enum Command {
     /// Show the types, indexes and route of statements, without running or registering them
     Explain(Explain),
     /// Show the server's state, backlog and tables
-    Status(Server),
+    Status(Status),
     /// Wait until every acknowledged write is in its table
     Flush(Server),
     /// Compare hmhybrid with PostgreSQL on a throwaway database
@@ -83,6 +83,15 @@ impl Server {
     pub async fn connect(&self) -> hmhybrid_client::Result<Client> {
         Client::connect(&self.address).await
     }
+}
+
+#[derive(Args)]
+pub struct Status {
+    /// Fail unless the server is ready for calls, as a health check needs
+    #[arg(long)]
+    pub ready: bool,
+    #[command(flatten)]
+    pub server: Server,
 }
 
 #[derive(Args)]

@@ -56,7 +56,7 @@ async fn run(command: Command, out: &mut Output) -> Outcome {
         Command::List(server) => statements::list(server, out).await,
         Command::Query(args) => query::run(args, out).await,
         Command::Explain(args) => statements::explain(args, out).await,
-        Command::Status(server) => status::show(server, out).await,
+        Command::Status(args) => status::show(args, out).await,
         Command::Flush(server) => status::flush(server, out).await,
         Command::Demo(args) => demo::run(args, out).await,
         Command::Release(flags) => offline::release(&flags.0, out).await,

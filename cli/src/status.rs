@@ -3,9 +3,10 @@
 use std::io;
 
 use hmhybrid_client::proto::{Refusal, StatusResponse, TableMode, TableStatus};
+use hmhybrid_value::{Code, Error};
 use serde_json::{Value, json};
 
-use crate::args::Server;
+use crate::args::{Server, Status};
 use crate::failure::Outcome;
 use crate::output::{Output, count};
 use crate::statements::indexes_json;
@@ -20,8 +21,14 @@ pub async fn flush(server: Server, out: &mut Output) -> Outcome {
     Ok(out.line("Every acknowledged write is in its table.")?)
 }
 
-pub async fn show(server: Server, out: &mut Output) -> Outcome {
-    let status = server.connect().await?.status().await?;
+pub async fn show(args: Status, out: &mut Output) -> Outcome {
+    let status = args.server.connect().await?.status().await?;
+    if args.ready && !status.ready {
+        let error = Error::new(Code::NOT_READY, "the server is not ready")
+            .detail(format!("Its state is: {}.", status.state))
+            .hint("Retry shortly. If this persists, read the server's log.");
+        return Err(error.into());
+    }
     if out.is_json() {
         return Ok(out.object(&status_json(&status))?);
     }

@@ -54,6 +54,18 @@ async fn a_second_signal_exits_at_once_and_loses_nothing() {
 }
 
 #[tokio::test]
+async fn status_ready_fails_while_the_server_drains() {
+    let stack = with_pending_write(Database::new().await).await;
+    stack.run(&["status", "--ready"]).await.text();
+    let mut blocker = stack.database.connect().await;
+    blocker.batch("BEGIN; LOCK accounts").await.unwrap();
+    stack.server.signal("TERM").await;
+    until(async || stack.run(&["status", "--json"]).await.json()["ready"] == false).await;
+    let refused = stack.run(&["status", "--ready"]).await;
+    refused.fails(&["not ready", "stopping"]);
+}
+
+#[tokio::test]
 async fn release_applies_the_journal_of_a_killed_server_once() {
     let mut stack = with_pending_write(Database::new().await).await;
     stack.server.stop("KILL").await;
