@@ -77,10 +77,9 @@ impl Remote {
             open.aborted.clone().map_or(Ok(held), Err)
         };
         let (tables, record, locked) = read()?;
-        remote
-            .session
-            .batch(&format!("{begin}; DISCARD SEQUENCES"))
-            .await?;
+        // Inside the transaction, this would fix its snapshot before pending writes are flushed.
+        remote.session.batch("DISCARD SEQUENCES").await?;
+        remote.session.batch(begin).await?;
         if !tables.is_empty() {
             // Others may stay in memory meanwhile: our locks there keep them off these rows.
             remote.footprint.writes = tables;
