@@ -49,7 +49,7 @@ impl From<Stop> for Detour {
             Stop::Unread => Detour::Unread,
             Stop::Stale => Detour::Stale,
             Stop::Exhausted(sequence) => Detour::Exhausted(sequence),
-            Stop::Locked(_) => Detour::Locked,
+            Stop::Locked(..) => Detour::Locked,
         }
     }
 }

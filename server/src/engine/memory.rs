@@ -113,7 +113,14 @@ impl Engine {
     ) -> Result<(), Detour> {
         let calls = &calls[job.answers.len()..];
         let ran = match self.read_only(calls, job, open, commit) {
-            Ok(false) => self.read_write(calls, job, open, commit),
+            Ok(false) => {
+                let state = &mut *self.state.write();
+                let ran = self.read_write(state, calls, job, open, commit);
+                if let Some(shared) = open.filter(|_| !matches!(ran, Err(Detour::Locked))) {
+                    state.roster.stop_waiting(shared.id);
+                }
+                ran
+            }
             ran => ran.map(drop),
         };
         if ran.is_err() && open.is_none() {
@@ -166,14 +173,14 @@ impl Engine {
 
     fn read_write(
         &self,
+        state: &mut State,
         calls: &[Call],
         job: &mut Job,
         shared: Option<&Arc<Shared>>,
         commit: bool,
     ) -> Result<(), Detour> {
-        let mut state = self.state.write();
         let now = Instant::now();
-        self.check_ready(&state, now)?;
+        self.check_ready(state, now)?;
         let State {
             store,
             scratch,
@@ -182,9 +189,8 @@ impl Engine {
             statements,
             committed,
             ..
-        } = &mut *state;
+        } = state;
         if let Some(open) = shared.map(|shared| roster.enrol(shared)) {
-            open.waits_for.clear();
             open.aborted.clone().map_or(Ok(()), Err)?;
             if open.must_move || !calls.is_empty() && open.pending.is_too_large() {
                 return Err(Detour::Forward);
@@ -265,7 +271,7 @@ impl Engine {
             }
         }
         match (ran, me) {
-            (Err(Stop::Locked(holders)), Some(me)) => Err(roster.wait(me, holders)),
+            (Err(Stop::Locked(of, need)), Some(me)) => Err(roster.wait(me, *of, need)),
             (ran, _) => Ok(ran?),
         }
     }

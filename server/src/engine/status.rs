@@ -124,6 +124,7 @@ pub struct Status {
     pub statements: usize,
     pub memory_transactions: u64,
     pub forwarded_transactions: u64,
+    pub waiting_transactions: usize,
 }
 
 impl Engine {
@@ -144,6 +145,7 @@ impl Engine {
         let flushed = *self.journal.flushed.borrow();
         let durable = *self.journal.durable.borrow();
         let statements = self.state.read().statements.len();
+        let waiting_transactions = self.state.read().roster.waiting();
         let refusal = self.health.refusal.borrow().clone();
         Status {
             unready: self.ready().err(),
@@ -157,6 +159,7 @@ impl Engine {
             statements,
             memory_transactions: self.memory_transactions.load(Ordering::Relaxed),
             forwarded_transactions: self.forwarded_transactions.load(Ordering::Relaxed),
+            waiting_transactions,
         }
     }
 

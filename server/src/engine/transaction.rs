@@ -225,13 +225,11 @@ impl Shared {
             Isolation::RepeatableRead => "BEGIN ISOLATION LEVEL REPEATABLE READ",
             Isolation::Serializable => "BEGIN ISOLATION LEVEL SERIALIZABLE",
         };
-        self.engine
-            .state
-            .write()
-            .roster
-            .enrol(self)
-            .waits_for
-            .clear();
+        {
+            let roster = &mut self.engine.state.write().roster;
+            roster.enrol(self);
+            roster.stop_waiting(self.id);
+        }
         progress.phase = Phase::Postgres(Box::new(
             Remote::take_over(self.engine.clone(), self.id, begin).await?,
         ));

@@ -25,10 +25,32 @@ pub struct Hold {
     pub wrote: bool,
 }
 
-impl Hold {
-    pub fn conflicts(self, wanted: LockMode) -> bool {
-        // From KEY SHARE at 0 to UPDATE at 3, this sum is PostgreSQL's table of conflicts.
-        self.mode as u8 + wanted as u8 >= LockMode::Update as u8
+#[derive(Clone, Copy, PartialEq)]
+pub enum Need {
+    Lock(LockMode),
+    /// Only to know whether a change to it stands.
+    Outcome,
+}
+
+impl Need {
+    fn is_blocked_by(self, held: Hold) -> bool {
+        match self {
+            // From KEY SHARE at 0 to UPDATE at 3, this sum is PostgreSQL's table of conflicts.
+            Need::Lock(mode) => held.mode as u8 + mode as u8 >= LockMode::Update as u8,
+            Need::Outcome => held.wrote,
+        }
+    }
+}
+
+/// Those who hold one [`Lockable`].
+#[derive(Clone, Copy)]
+pub struct Holders<'a>(&'a [(TxnId, Hold)]);
+
+impl Holders<'_> {
+    /// The ones other than `me` that are in the way.
+    pub fn blocking(self, me: Option<TxnId>, need: Need) -> impl Iterator<Item = TxnId> {
+        let others = self.0.iter().filter(move |(holder, _)| Some(*holder) != me);
+        others.filter_map(move |(holder, held)| need.is_blocked_by(*held).then_some(*holder))
     }
 }
 
@@ -40,18 +62,8 @@ impl Locks {
         self.0.is_empty()
     }
 
-    /// The holders other than `me` whose hold is `in_the_way`.
-    pub fn blockers(
-        &self,
-        of: &Lockable,
-        me: Option<TxnId>,
-        in_the_way: impl Fn(Hold) -> bool,
-    ) -> Vec<TxnId> {
-        let holders = self.0.get(of).into_iter().flatten();
-        holders
-            .filter(|(holder, hold)| Some(*holder) != me && in_the_way(*hold))
-            .map(|(holder, _)| *holder)
-            .collect()
+    pub fn holders(&self, of: &Lockable) -> Holders<'_> {
+        Holders(self.0.get(of).map_or(&[], |holders| holders))
     }
 
     /// Returns whether `holder` had no hold on it before.

@@ -20,7 +20,7 @@ use std::{cell::Cell, sync::Arc};
 use hmhybrid_value::{Code, Error, Result, Value};
 use smallvec::SmallVec;
 
-pub use locks::{Locks, TxnId};
+pub use locks::{Lockable, Locks, Need, TxnId};
 pub use open::Pending;
 pub use param::{Checked, Param, check_count};
 pub use sequence::Sequences;
@@ -77,8 +77,8 @@ pub enum Stop {
     /// A followed table lacks a row that an outside writer may just have added.
     Stale,
     Exhausted(SequenceOid),
-    /// These transactions hold locks that it needs.
-    Locked(Vec<TxnId>),
+    /// Another transaction holds what it needs.
+    Locked(Box<Lockable>, Need),
 }
 
 impl From<Error> for Stop {

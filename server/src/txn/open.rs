@@ -2,7 +2,7 @@
 
 use hashbrown::HashMap;
 
-use super::{Locks, Recheck, Txn, TxnId, foreign::Deferred, locks::Lockable, write::Undo};
+use super::{Recheck, Txn, foreign::Deferred, locks::Lockable, write::Undo};
 use crate::{
     limits::{MAX_OPEN_LOCKS, MAX_OPEN_ROWS, MAX_TRANSACTION_BYTES},
     plan::LockMode,
@@ -47,10 +47,17 @@ impl Pending {
             || self.held.len().max(self.locked.len()) > MAX_OPEN_LOCKS
     }
 
-    pub fn release(&self, locks: &mut Locks, holder: TxnId) {
-        self.held
-            .iter()
-            .for_each(|held| locks.release(held, holder));
+    pub fn held(&self) -> &[Lockable] {
+        &self.held
+    }
+
+    /// Whether it takes away the row that had this key.
+    pub fn vacates(&self, of: &Lockable) -> bool {
+        let Lockable::Row(table, key) = of else {
+            return false;
+        };
+        let mut moves = self.moves.iter();
+        moves.any(|(moved_in, old, _)| (moved_in, old) == (table, key))
     }
 
     pub fn moves_rows(&self) -> bool {

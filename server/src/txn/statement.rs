@@ -11,7 +11,7 @@ use smallvec::SmallVec;
 
 use super::{
     Answer, Context, Linked, Param, Ran, Stop, Txn,
-    locks::{Hold, Lockable},
+    locks::{Lockable, Need},
     scan::Reader,
     write::{Values, evaluate},
 };
@@ -98,7 +98,7 @@ impl Txn<'_> {
             if !matches!(stop, Stop::Failed(_)) {
                 self.undraw_to(draws);
             }
-            if matches!(stop, Stop::Locked(_)) && self.me.is_some() {
+            if matches!(stop, Stop::Locked(..)) && self.me.is_some() {
                 *recheck = self.to_recheck(run)?;
             }
             Err(stop)
@@ -210,18 +210,14 @@ impl Txn<'_> {
             if !self.is_candidate(run, id) {
                 return Ok(false);
             }
-            let row = table
-                .primary_key(table.row(id))
-                .map(|key| Lockable::Row(table.def.oid, key));
-            let in_the_way = |held: Hold| held.conflicts(locking.mode);
-            let blockers = row
-                .map(|row| self.locks.blockers(&row, self.me, in_the_way))
-                .unwrap_or_default();
-            match locking.when_locked {
-                _ if blockers.is_empty() => ids.push(id),
-                WhenLocked::Wait => return Err(Stop::Locked(blockers)),
-                WhenLocked::Skip => return Ok(false),
-                WhenLocked::Fail => {
+            let row = self.row_lock(run.linked.tables[0], id);
+            let locked =
+                row.and_then(|row| self.await_holders(&row, Need::Lock(locking.mode)).err());
+            match (locked, locking.when_locked) {
+                (None, _) => ids.push(id),
+                (Some(locked), WhenLocked::Wait) => return Err(locked),
+                (Some(_), WhenLocked::Skip) => return Ok(false),
+                (Some(_), WhenLocked::Fail) => {
                     let message = format!(
                         "could not obtain lock on row in relation \"{}\"",
                         table.def.name

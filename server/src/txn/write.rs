@@ -10,7 +10,7 @@ use smallvec::SmallVec;
 use super::{
     Linked, Locks, Ran, Sequences, Stop, TxnId,
     foreign::{Deferred, Event},
-    locks::{Hold, Lockable},
+    locks::{Hold, Lockable, Need},
     violation,
 };
 use crate::{
@@ -176,16 +176,14 @@ impl<'a> Txn<'a> {
         self.me.is_some() || !self.locks.is_empty()
     }
 
-    fn await_holders(&self, of: &Lockable, in_the_way: impl Fn(Hold) -> bool) -> Ran<()> {
-        let blockers = self.locks.blockers(of, self.me, in_the_way);
-        if blockers.is_empty() {
-            Ok(())
-        } else {
-            Err(Stop::Locked(blockers))
+    pub(super) fn await_holders(&self, of: &Lockable, need: Need) -> Ran<()> {
+        match self.locks.holders(of).blocking(self.me, need).next() {
+            Some(_) => Err(Stop::Locked(of.clone().into(), need)),
+            None => Ok(()),
         }
     }
 
-    fn row_lock(&self, table: TableId, id: RowId) -> Option<Lockable> {
+    pub(super) fn row_lock(&self, table: TableId, id: RowId) -> Option<Lockable> {
         let table = &self.store[table];
         self.contended()
             .then(|| table.primary_key(table.row(id)))?
@@ -193,7 +191,7 @@ impl<'a> Txn<'a> {
     }
 
     fn take(&mut self, of: Lockable, hold: Hold) -> Ran<()> {
-        self.await_holders(&of, |held| held.conflicts(hold.mode))?;
+        self.await_holders(&of, Need::Lock(hold.mode))?;
         self.taken.extend(self.me.map(|_| (of, hold)));
         Ok(())
     }
@@ -227,10 +225,10 @@ impl<'a> Txn<'a> {
         if !self.locks.is_empty() {
             self.await_holders(
                 &Lockable::Value(linked.def(table).oid, unique.position, key.clone()),
-                |_| true,
+                Need::Outcome,
             )?;
             if let Some(row) = found.and_then(|id| self.row_lock(linked.tables[table], id)) {
-                self.await_holders(&row, |held| held.wrote)?;
+                self.await_holders(&row, Need::Outcome)?;
             }
         }
         Ok(Some((key, found)))
