@@ -306,11 +306,13 @@ pub fn server_status(engine: Option<&Engine>, serving: bool) -> pb::StatusRespon
         statements: status.statements as u64,
         memory_transactions: status.memory_transactions,
         forwarded_transactions: status.forwarded_transactions,
+        resident_bytes: resident_bytes().unwrap_or(0),
         waiting_transactions: status.waiting_transactions as u64,
     }
 }
 
 /// Known on Linux alone.
+fn resident_bytes() -> Option<u64> {
     let status = std::fs::read_to_string("/proc/self/status").ok()?;
     let line = status.lines().find_map(|l| l.strip_prefix("VmRSS:"))?;
     Some(line.split_whitespace().next()?.parse::<u64>().ok()? * 1024)
