@@ -6,12 +6,12 @@
 //! |---|---|
 //! | `schema`, `row`, `expr` | tables, rows and compiled expressions |
 //! | `store` | rows and indexes in memory |
-//! | `sql`, `plan` | from text to plan |
+//! | `sql`, `template`, `plan` | from text to plan |
 //! | `postgres` | the catalog, the lease, triggers, loads |
 //! | `journal`, `flush` | from commit to durable to the user's tables |
 //! | `txn` | runs plans against the store |
 //! | `engine` | routes, forwards, and keeps memory true |
-//! | `door`, `lifecycle` | gRPC; start and stop |
+//! | `door`, `lifecycle` | gRPC and the PostgreSQL protocol; start and stop |
 
 mod door;
 mod engine;
@@ -27,6 +27,7 @@ mod schema;
 mod settings;
 mod sql;
 mod store;
+mod template;
 mod txn;
 
 pub use hmhybrid_files::Pattern;

@@ -10,7 +10,7 @@ use hmhybrid_wire::Connection;
 use tokio::{sync::mpsc, task::JoinSet};
 
 use crate::{
-    door::grpc,
+    door::{grpc, pg},
     engine::{Compiled, Compiler, Engine},
     flush::{Flusher, Refusal},
     journal::append,
@@ -28,6 +28,11 @@ pub async fn serve(
 ) -> Result<()> {
     settings.check()?;
     let door = grpc::Door::open(settings.grpc_listen).await?;
+    let mut pg_door = pg::Door::open(settings.pg_listen).await?;
+    settings
+        .learn
+        .as_deref()
+        .map_or(Ok(()), Engine::claim_lesson_file)?;
     let holder = format!("process {} at {}", std::process::id(), door.address);
     let (fatal, mut failure) = mpsc::channel(1);
     let mut stop = pin!(stop);
@@ -72,12 +77,15 @@ pub async fn serve(
             () = stop => {}
             failed = async {
                 engine.start(patterns).await?;
+                pg_door.start_serving(engine.clone(), &database).await?;
                 door.start_serving();
                 tracing::info!("ready");
-                engine.reconcile_forever().await
+                tokio::join!(engine.reconcile_forever(), engine.write_lessons_forever()).0
             } => return failed,
         }
         tracing::info!("stopping: flushing pending writes");
+        pg_door.close().await;
+        engine.write_lessons().await?;
         engine.drain().await
     };
     let outcome = tokio::select! {
@@ -86,6 +94,7 @@ pub async fn serve(
         Some(ended) = tasks.join_next() => Err(ended.unwrap_or_else(|panic| Error::new(Code::INTERNAL, panic.to_string()))),
     };
     engine.refuse_calls();
+    pg_door.close().await;
     tasks.shutdown().await;
     door.close().await;
     if outcome.is_ok() {

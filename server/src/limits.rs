@@ -24,6 +24,27 @@ pub const MAX_PIPELINED_BYTES: usize = 64 * MIB;
 /// Error text in gRPC trailers, which clients cap at about 8 kB in all.
 pub const MAX_ERROR_FIELD_BYTES: usize = 600;
 
+// The PostgreSQL door. Each client holds a connection to PostgreSQL, whose own limit comes first.
+pub const MAX_CLIENTS: usize = 4096;
+pub const LOGIN_WAIT: Duration = Duration::from_secs(20);
+pub const MAX_MESSAGE_BYTES: usize = 64 * MIB;
+/// For messages that carry no SQL or data, as in PostgreSQL.
+pub const MAX_SMALL_MESSAGE_BYTES: usize = 10_000;
+/// Messages are taken up at a Sync, or once this much has arrived without one.
+pub const BATCH_BYTES: usize = MIB;
+/// Replies are sent when no more requests are waiting, or once they are this large.
+pub const REPLY_BYTES: usize = 256 << 10;
+/// Of each, for one client, and of all their messages and suspended results together.
+pub const MAX_PREPARED: usize = 10_000;
+pub const MAX_PREPARED_BYTES: usize = 256 * MIB;
+/// Plans of patterns for the parameter types that clients declare.
+pub const MAX_VARIANTS: usize = 10_000;
+pub const MAX_LESSONS: usize = 10_000;
+pub const MAX_LESSON_BYTES: usize = 16 << 10;
+/// A literal that has stayed the same this often is taken for a constant.
+pub const LESSON_CONSTANT_COUNT: u64 = 10;
+pub const LESSON_INTERVAL: Duration = Duration::from_secs(1);
+
 // What memory takes on. Anything larger is forwarded.
 pub const MAX_PLANNED_TOKENS: usize = 4096;
 pub const MAX_EXPR_DEPTH: usize = 64;

@@ -138,6 +138,7 @@ pub struct TableDef {
     pub oid: TableOid,
     /// Bare, as in PostgreSQL's messages.
     pub name: String,
+    pub schema: String,
     /// Qualified and quoted, fit for SQL.
     pub sql_name: String,
     pub shape: Shape,
@@ -189,10 +190,11 @@ impl TableDef {
 }
 
 /// A column of a result.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Output {
     pub name: String,
     pub ty: Type,
+    pub origin: hmhybrid_wire::Origin,
 }
 
 /// A statement's parameters and results, as PostgreSQL describes them.

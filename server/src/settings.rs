@@ -1,6 +1,9 @@
 //! What a server is told when it starts.
 
-use std::{fmt, net::SocketAddr, ops::RangeInclusive, str::FromStr, sync::Arc, time::Duration};
+use std::{
+    fmt, net::SocketAddr, ops::RangeInclusive, path::PathBuf, str::FromStr, sync::Arc,
+    time::Duration,
+};
 
 use hmhybrid_files::Pattern;
 use hmhybrid_value::{Code, Error, Result};
@@ -43,6 +46,10 @@ pub struct Settings {
     pub database_url: String,
     pub patterns: Vec<Pattern>,
     pub grpc_listen: SocketAddr,
+    /// Where the PostgreSQL door listens, if it is to.
+    pub pg_listen: Option<SocketAddr>,
+    /// Forward everything, and write the statements seen to this patterns file.
+    pub learn: Option<PathBuf>,
     pub durability: Durability,
     pub flush_interval: Duration,
     /// How far the tables may fall behind before writers are held back.
@@ -52,7 +59,7 @@ pub struct Settings {
     pub idle_timeout: Duration,
     /// Tables never to own.
     pub write_through: Vec<String>,
-    /// For forwarded statements. The server holds up to nine more for itself.
+    /// For forwarded statements. The server holds up to ten more for itself.
     pub connections: usize,
 }
 
@@ -62,6 +69,8 @@ impl Settings {
             database_url: database_url.into(),
             patterns: Vec::new(),
             grpc_listen: ([127, 0, 0, 1], 7432).into(),
+            pg_listen: None,
+            learn: None,
             durability: Durability::Sync,
             flush_interval: Duration::from_millis(100),
             max_lag: Duration::from_secs(2),

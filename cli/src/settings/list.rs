@@ -79,6 +79,20 @@ pub static SETTINGS: &[Setting] = &[
         ..PLAIN
     },
     Setting {
+        name: "pg_listen",
+        value_name: "ADDRESS",
+        help: "Where to listen for PostgreSQL clients; without it, nowhere",
+        apply: |config, text, _| set(&mut config.server.pg_listen, address(text).map(Some)),
+        ..PLAIN
+    },
+    Setting {
+        name: "learn",
+        value_name: "FILE",
+        help: "Forward everything, and write the statements seen to this patterns file",
+        apply: |config, text, folder| set(&mut config.server.learn, Ok(Some(folder.join(text)))),
+        ..PLAIN
+    },
+    Setting {
         name: "durability",
         value_name: "sync|async",
         help: "Whether a write is acknowledged after it is journaled, or before",

@@ -1,6 +1,9 @@
 //! Takes a pattern from text to plan, asking PostgreSQL for what the planner needs.
 
-use std::{collections::BTreeSet, sync::Arc};
+use std::{
+    collections::BTreeSet,
+    sync::{Arc, atomic::AtomicBool},
+};
 
 use hmhybrid_files::Pattern;
 use hmhybrid_value::{Code, Error, Result};
@@ -13,6 +16,7 @@ use crate::{
     postgres::{catalog, collation, definition, describe, is_transient},
     schema::{SequenceOid, Signature, TableDef, TableOid},
     sql::{self, Unsupported},
+    template::Template,
 };
 
 pub struct Compiled {
@@ -27,6 +31,13 @@ pub struct Compiled {
     pub tables: Vec<Arc<TableDef>>,
     /// PostgreSQL no longer accepts it.
     pub broken: bool,
+    pub template: Template,
+    /// For a variant of a pattern, the parameter types that a client has declared.
+    pub declared: Vec<u32>,
+    /// It has been replaced or removed.
+    pub outdated: AtomicBool,
+    /// Its route is memory just now, so its signature is that of its tables as they are.
+    pub in_memory: AtomicBool,
 }
 
 /// Compiles a run of patterns, looking each table up once.
@@ -70,14 +81,15 @@ impl<'a> Compiler<'a> {
             };
             let checked = check_pattern(name, sql, names.insert(name));
             checked.map_err(|error| error.context(&place))?;
-            let one = self.compile(name, sql, from_file).await.map_err(|error| {
-                match error.hint.as_str() {
+            let one = self
+                .compile(name, sql, from_file, &[])
+                .await
+                .map_err(|error| match error.hint.as_str() {
                     "" if !is_transient(&error) => error
                         .context(&place)
                         .hint("Correct the statement, and try again."),
                     _ => error.context(&place),
-                }
-            });
+                });
             compiled.push(Arc::new(one?));
         }
         Ok(compiled)
@@ -91,22 +103,30 @@ impl<'a> Compiler<'a> {
         sql: &str,
         from_file: bool,
     ) -> Result<Arc<Compiled>> {
-        Ok(Arc::new(match self.compile(name, sql, from_file).await {
-            Err(error) if !is_transient(&error) || error.code == Code::LOCK_TIMEOUT => Compiled {
-                name: name.to_owned(),
-                sql: sql.into(),
-                from_file,
-                signature: Signature::default(),
-                type_names: Vec::new(),
-                plan: Err(Unsupported(format!(
-                    "PostgreSQL cannot prepare it: {}",
-                    error.message
-                ))),
-                tables: Vec::new(),
-                broken: true,
+        Ok(Arc::new(
+            match self.compile(name, sql, from_file, &[]).await {
+                Err(error) if !is_transient(&error) || error.code == Code::LOCK_TIMEOUT => {
+                    Compiled {
+                        name: name.to_owned(),
+                        sql: sql.into(),
+                        from_file,
+                        signature: Signature::default(),
+                        type_names: Vec::new(),
+                        plan: Err(Unsupported(format!(
+                            "PostgreSQL cannot prepare it: {}",
+                            error.message
+                        ))),
+                        tables: Vec::new(),
+                        broken: true,
+                        template: Template::of(sql),
+                        declared: Vec::new(),
+                        outdated: false.into(),
+                        in_memory: false.into(),
+                    }
+                }
+                compiled => compiled?,
             },
-            compiled => compiled?,
-        }))
+        ))
     }
 
     async fn look_up(&mut self, wanted: Wanted) -> Result<()> {
@@ -162,8 +182,14 @@ impl<'a> Compiler<'a> {
         Ok(())
     }
 
-    async fn compile(&mut self, name: &str, sql: &str, from_file: bool) -> Result<Compiled> {
-        let mut signature = describe::signature(self.session, sql).await?;
+    pub async fn compile(
+        &mut self,
+        name: &str,
+        sql: &str,
+        from_file: bool,
+        declared: &[u32],
+    ) -> Result<Compiled> {
+        let mut signature = describe::signature(self.session, sql, declared).await?;
         let parsed = sql::parse_statement(sql);
         let (mut plan, tables) = loop {
             let mut tables = Vec::new();
@@ -178,7 +204,7 @@ impl<'a> Compiler<'a> {
                     self.look_up(wanted).await?;
                     // So that no signature is older than a table's shape.
                     if is_table {
-                        signature = describe::signature(self.session, sql).await?;
+                        signature = describe::signature(self.session, sql, declared).await?;
                     }
                 }
             }
@@ -201,6 +227,10 @@ impl<'a> Compiler<'a> {
             plan,
             tables,
             broken: false,
+            template: Template::of(sql),
+            declared: declared.to_vec(),
+            outdated: false.into(),
+            in_memory: false.into(),
         })
     }
 }

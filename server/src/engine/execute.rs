@@ -5,7 +5,7 @@ use std::sync::{Arc, atomic::Ordering};
 use hmhybrid_value::{Code, Error, Result};
 
 use super::{
-    Detour, Engine, Parts,
+    Compiled, Detour, Engine, Parts,
     detour::Next,
     memory::{Job, unix_micros},
     transaction::{End, Isolation},
@@ -20,6 +20,8 @@ use crate::{
 pub enum Target {
     Named(String),
     Sql(String),
+    /// A registered statement, for as long as it stays as it is.
+    Compiled(Arc<Compiled>),
 }
 
 pub struct Call {
@@ -29,7 +31,10 @@ pub struct Call {
 
 impl Call {
     pub fn len_bytes(&self) -> usize {
-        let (Target::Named(text) | Target::Sql(text)) = &self.target;
+        let text = match &self.target {
+            Target::Named(text) | Target::Sql(text) => text,
+            Target::Compiled(_) => "",
+        };
         size_of::<Call>() + text.len() + self.params.iter().map(Param::len_bytes).sum::<usize>()
     }
 
@@ -106,14 +111,22 @@ impl Engine {
             Ok(outcome) => outcome,
             Err(detour) => self.clone().finish(calls, detour, parts).await,
         };
-        if outcome.needs > *self.journal.durable.borrow() {
-            let mut durable = self.journal.durable.subscribe();
-            let wait = durable.wait_for(|durable| *durable >= outcome.needs);
-            if tokio::time::timeout(DURABLE_WAIT, wait).await.is_err() {
-                return Err(Outcome::overdue(outcome.committed));
-            }
-        }
+        self.await_durable(outcome.needs, outcome.committed).await?;
         outcome.result
+    }
+
+    /// `committed` says whether the caller's own commit is among those up to `needs`.
+    pub async fn await_durable(&self, needs: CommitSeq, committed: bool) -> Result<()> {
+        if self.settings.durability == Durability::Async || needs <= *self.journal.durable.borrow()
+        {
+            return Ok(());
+        }
+        let mut durable = self.journal.durable.subscribe();
+        let wait =
+            tokio::time::timeout(DURABLE_WAIT, durable.wait_for(|durable| *durable >= needs));
+        wait.await
+            .map(drop)
+            .map_err(|_| Outcome::overdue(committed))
     }
 
     /// Runs a transaction in memory if that takes no waiting.

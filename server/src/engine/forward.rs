@@ -34,15 +34,15 @@ impl Engine {
             .map(|call| self.spell_out(call))
             .collect::<Result<Vec<_>>>()?;
         let mut remote = Remote::new(self.clone(), self.pool.get().await?);
-        remote.footprint = self.survey(&mut remote.session, &mut statements).await?;
+        remote.way.footprint = self.survey(&mut remote.session, &mut statements).await?;
         let permit = remote.clear_way().await?;
-        if remote.footprint.recalls_sequences {
+        if remote.way.footprint.recalls_sequences {
             remote.session.batch("DISCARD SEQUENCES").await?;
         }
         match (permit, &statements[..]) {
             (None, _) => {
                 let answers = exchange(&mut remote.session, &[], &statements, parts).await;
-                remote.after_reading().await;
+                remote.way.after_reading().await;
                 remote.session.clean().await;
                 answers
             }
@@ -52,7 +52,7 @@ impl Engine {
             (Some(permit), _) => {
                 let preamble = ["BEGIN", &format!("SET LOCAL hmhybrid.writer = '{permit}'")];
                 let answers = exchange(&mut remote.session, &preamble, &statements, None).await;
-                remote.after_reading().await;
+                remote.way.after_reading().await;
                 match answers {
                     Ok(answers) => remote.commit_now().await.map(|()| answers),
                     failed => {
@@ -67,6 +67,7 @@ impl Engine {
     pub(super) fn spell_out(&self, call: Call) -> Result<Forwarded> {
         let sql = match &call.target {
             Target::Sql(sql) => sql.as_str().into(),
+            Target::Compiled(compiled) => compiled.sql.clone(),
             Target::Named(name) => {
                 let state = self.state.read();
                 state
@@ -78,6 +79,7 @@ impl Engine {
                     .clone()
             }
         };
+        self.learn(&sql);
         Ok(Forwarded {
             kind: sql::classify(&sql)?,
             sql,
@@ -109,7 +111,7 @@ impl Engine {
             if statement.kind != Kind::Data || whole.writes_any {
                 return Ok(Footprint::anything());
             }
-            match self.footprint(session, &statement.sql).await {
+            match self.footprint(session, &statement.sql, &[]).await {
                 Ok(footprint) => {
                     statement.types.clone_from(&footprint.params);
                     whole.merge(&footprint);
@@ -122,24 +124,60 @@ impl Engine {
         Ok(whole)
     }
 
-    async fn footprint(&self, session: &mut Session, sql: &Arc<str>) -> Result<Arc<Footprint>> {
-        let known = self
-            .footprints
-            .get(sql)
-            .filter(|known| known.0.elapsed() < SCHEMA_INTERVAL);
-        if let Some(footprint) = known.map(|known| known.1.clone()) {
+    async fn footprint(
+        &self,
+        session: &mut Session,
+        sql: &str,
+        declared: &[u32],
+    ) -> Result<Arc<Footprint>> {
+        if let Some(footprint) = self.known_footprint(sql).filter(|_| declared.is_empty()) {
             return Ok(footprint);
         }
         let asked = Instant::now();
-        let footprint = Arc::new(describe::footprint(session, sql).await?);
+        let mut footprint = describe::footprint(session, sql, declared).await?;
+        // The types are those of this caller alone.
+        footprint.params.take_if(|_| !declared.is_empty());
+        let footprint = Arc::new(footprint);
         if self.footprints.len() >= MAX_FOOTPRINTS {
             self.footprints.clear();
         }
         if sql.len() <= MAX_FOOTPRINT_SQL_BYTES {
             self.footprints
-                .insert(sql.clone(), (asked, footprint.clone()));
+                .insert(sql.into(), (asked, footprint.clone()));
         }
         Ok(footprint)
+    }
+
+    fn known_footprint(&self, sql: &str) -> Option<Arc<Footprint>> {
+        let known = self
+            .footprints
+            .get(sql)
+            .filter(|known| known.0.elapsed() < SCHEMA_INTERVAL);
+        known.map(|known| known.1.clone())
+    }
+
+    /// The footprint of a statement of [`Kind::Data`] that will run on a connection of its own.
+    /// Unless that has the `usual_names`, they may mean other tables there than here.
+    pub async fn footprint_elsewhere(
+        &self,
+        sql: &str,
+        declared: &[u32],
+        usual_names: bool,
+    ) -> Result<Arc<Footprint>> {
+        if let Some(footprint) = self.known_footprint(sql).filter(|_| usual_names) {
+            return Ok(footprint);
+        }
+        let mut session = self.pool.get().await?;
+        if usual_names {
+            match self.footprint(&mut session, sql, declared).await {
+                // The statement's own connection will give the error, if it meets one too.
+                Err(error) if !is_transient(&error) => {}
+                found => return found,
+            }
+        }
+        describe::widest_footprint(&mut session, sql)
+            .await
+            .map(Arc::new)
     }
 }
 
@@ -164,7 +202,7 @@ async fn run_alone(
                 Err(Error::new(Code::CANCELED, "the client went away"))
             }
         };
-        remote.after_reading().await;
+        remote.way.after_reading().await;
         let _ = reply.send(remote.settle(answers).await);
     });
     answers.await.unwrap_or_else(|_| {

@@ -75,6 +75,14 @@ pub(super) fn unknown_name(name: &str) -> Error {
 pub(super) fn routes<'a>(statements: &'a Statements, calls: &[Call]) -> Result<Routes<'a>, Detour> {
     let route = |call: &Call| match &call.target {
         Target::Sql(_) => Err(Detour::Forward),
+        Target::Compiled(compiled) => {
+            let current = statements
+                .get(&compiled.name)
+                .filter(|current| Arc::ptr_eq(&current.compiled, compiled));
+            current
+                .and_then(|current| current.route.as_ref().ok())
+                .ok_or(Detour::Forward)
+        }
         Target::Named(name) => {
             let statement = statements.get(name).ok_or_else(|| unknown_name(name))?;
             statement.route.as_ref().map_err(|_| Detour::Forward)
@@ -123,7 +131,7 @@ impl Engine {
             }
             ran => ran.map(drop),
         };
-        if ran.is_err() && open.is_none() {
+        if open.is_none() && !matches!(ran, Ok(()) | Err(Detour::Failed(_))) {
             job.answers.clear();
         }
         ran

@@ -4,13 +4,16 @@
 //! Locks, outermost first: `admin` or a transaction's own, `admission`, `follower`, `state`, the
 //! journal's queue. The last two are never held across an `.await`.
 
+mod attached;
 mod compile;
 mod detour;
 mod execute;
 mod follow;
 mod forward;
 mod gate;
+mod learn;
 mod load;
+mod matching;
 mod memory;
 mod open;
 mod reconcile;
@@ -20,6 +23,7 @@ mod remote;
 mod state;
 mod status;
 mod transaction;
+mod way;
 
 use std::{
     sync::{Arc, atomic::AtomicU64},
@@ -31,12 +35,15 @@ use hmhybrid_value::{Code, Error, Result};
 use parking_lot::RwLock;
 use tokio::sync::{Mutex, Notify};
 
+pub use attached::{Attached, Tried};
 pub use compile::{Compiled, Compiler};
 pub use detour::Detour;
 pub use execute::{Call, Outcome, Target};
+pub use matching::{Argument, Match};
 pub use relay::Parts;
 pub use status::{IndexReport, StatementReport, TableMode};
-pub use transaction::{End, Isolation, Transaction};
+pub use transaction::{End, Isolation, Transaction, failed_earlier};
+pub use way::Way;
 
 use crate::{
     flush::Health,
@@ -67,7 +74,7 @@ pub struct Engine {
     state: RwLock<State>,
     pool: Arc<Pool>,
     /// For brief questions of the server's own, which must not queue behind forwarded statements.
-    errands: Arc<Pool>,
+    pub errands: Arc<Pool>,
     reserving: Mutex<()>,
     strict_by_default: bool,
     transactions_begun: AtomicU64,
@@ -79,9 +86,12 @@ pub struct Engine {
     rounds_begun: AtomicU64,
     /// Held to change the set of statements or of tables.
     admin: Mutex<Link>,
+    /// Apart from `admin`, which a long load can hold.
+    variant_link: Mutex<Link>,
     /// Wakes the reconciler.
     schema_changed: Notify,
     progress: OnProgress,
+    lessons: parking_lot::Mutex<learn::Lessons>,
     memory_transactions: AtomicU64,
     forwarded_transactions: AtomicU64,
 }
@@ -103,6 +113,7 @@ impl Engine {
             state: RwLock::new(State {
                 committed: mark,
                 untidy: true,
+                learning: settings.learn.is_some(),
                 ..State::default()
             }),
             pool: Pool::new(database.sessions.clone(), settings.connections),
@@ -115,8 +126,10 @@ impl Engine {
             follower: Mutex::new(Follower::new(database)),
             rounds_begun: AtomicU64::new(0),
             admin: Mutex::new(database.link("")),
+            variant_link: Mutex::new(database.link("")),
             schema_changed: Notify::new(),
             progress,
+            lessons: Default::default(),
             memory_transactions: AtomicU64::new(0),
             forwarded_transactions: AtomicU64::new(0),
             settings,

@@ -112,8 +112,7 @@ impl Engine {
         let statements: Vec<Arc<Compiled>> = self
             .state
             .read()
-            .statements
-            .values()
+            .patterns()
             .map(|s| s.compiled.clone())
             .collect();
         let mut oids: Vec<TableOid> = statements
@@ -147,13 +146,10 @@ impl Engine {
 
     fn needs(&self) -> BTreeMap<TableOid, Need> {
         let mut needs = BTreeMap::new();
-        for plan in self
-            .state
-            .read()
-            .statements
-            .values()
-            .flat_map(|s| &s.compiled.plan)
-        {
+        if self.settings.learn.is_some() {
+            return needs;
+        }
+        for plan in self.state.read().patterns().flat_map(|s| &s.compiled.plan) {
             for (at, table) in plan.tables.iter().enumerate() {
                 let new = || Need {
                     def: table.def.clone(),

@@ -109,7 +109,7 @@ impl Engine {
 
     fn check_names(&self, patterns: &[Pattern], replace: bool, dry_run: bool) -> Result<()> {
         let state = self.state.read();
-        let mut total = state.statements.len();
+        let mut total = state.patterns().count();
         for Pattern { name, sql, origin } in patterns {
             let placed = |error: Error| {
                 if origin.is_empty() {
@@ -160,7 +160,7 @@ impl Engine {
         let forgotten = async { install::forget_patterns(link.get().await?, names).await }.await;
         link.settle(forgotten)?;
         for name in names {
-            self.state.write().statements.remove(name);
+            self.state.write().undefine(name);
         }
         self.take_effect(link).await;
         Ok(())

@@ -4,12 +4,15 @@
 //! shape it was planned for. Whatever casts doubt on a table takes it out of service, and its
 //! statements are forwarded until it is back.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{
+    collections::BTreeMap,
+    sync::{Arc, atomic::Ordering},
+};
 
 use hashbrown::HashMap;
 use hmhybrid_value::{Code, Error};
 
-use super::{compile::Compiled, gate::Gate, open::Roster};
+use super::{compile::Compiled, gate::Gate, matching::pattern_of, open::Roster};
 use crate::{
     plan::{Action, Claim, Plan, TableUse},
     postgres::catalog::Fingerprint,
@@ -58,6 +61,10 @@ pub struct State {
     pub stopping: bool,
     pub tables: BTreeMap<TableOid, Cached>,
     pub statements: Statements,
+    /// The patterns that have a plan, by the key of their template.
+    pub by_template: HashMap<String, Vec<Arc<Compiled>>>,
+    /// Everything is forwarded.
+    pub learning: bool,
     /// Why a table that statements want is not in memory, other than that it is being loaded.
     pub obstacles: HashMap<TableOid, String>,
     /// The latest commit that may have written, or relied on, a table that has since left memory.
@@ -124,10 +131,47 @@ impl State {
         }
     }
 
+    /// The registered statements, without their variants.
+    pub fn patterns(&self) -> impl Iterator<Item = &Statement> {
+        self.statements
+            .values()
+            .filter(|statement| statement.compiled.declared.is_empty())
+    }
+
     pub fn define(&mut self, compiled: Arc<Compiled>) {
+        self.undefine(&compiled.name);
+        if compiled.declared.is_empty() && compiled.plan.is_ok() {
+            self.by_template
+                .entry(compiled.template.key.clone())
+                .or_default()
+                .push(compiled.clone());
+        }
         let route = self.route(&compiled);
         self.statements
             .insert(compiled.name.clone(), Statement { compiled, route });
+    }
+
+    /// Removes a statement and its variants.
+    pub fn undefine(&mut self, name: &str) {
+        let Some(key) = self
+            .statements
+            .get(name)
+            .map(|old| old.compiled.template.key.clone())
+        else {
+            return;
+        };
+        for (_, old) in self
+            .statements
+            .extract_if(|other, _| other == name || pattern_of(other) == name)
+        {
+            old.compiled.outdated.store(true, Ordering::Relaxed);
+        }
+        self.by_template
+            .entry(key)
+            .and_replace_entry_with(|_, mut alike| {
+                alike.retain(|other| other.name != name);
+                (!alike.is_empty()).then_some(alike)
+            });
     }
 
     /// Works out every route again. Due after any change to the set of tables or indexes.
@@ -151,10 +195,13 @@ impl State {
     }
 
     fn route(&self, compiled: &Compiled) -> Result<Route, Unsupported> {
-        self.link(
-            compiled.plan.as_ref().map_err(Unsupported::clone)?,
-            &compiled.signature.outputs,
-        )
+        let route = match &compiled.plan {
+            _ if self.learning => Err(Unsupported("the server is learning".into())),
+            Ok(plan) => self.link(plan, &compiled.signature.outputs),
+            Err(why) => Err(why.clone()),
+        };
+        compiled.in_memory.store(route.is_ok(), Ordering::Relaxed);
+        route
     }
 
     fn link(&self, plan: &Arc<Plan>, outputs: &Arc<[Output]>) -> Result<Route, Unsupported> {

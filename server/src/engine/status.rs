@@ -129,13 +129,7 @@ pub struct Status {
 
 impl Engine {
     pub fn list(&self) -> Vec<StatementReport> {
-        let mut all: Vec<StatementReport> = self
-            .state
-            .read()
-            .statements
-            .values()
-            .map(Into::into)
-            .collect();
+        let mut all: Vec<StatementReport> = self.state.read().patterns().map(Into::into).collect();
         all.sort_by(|a, b| a.compiled.name.cmp(&b.compiled.name));
         all
     }
@@ -144,7 +138,7 @@ impl Engine {
         // In this order, so that flushed <= durable <= committed.
         let flushed = *self.journal.flushed.borrow();
         let durable = *self.journal.durable.borrow();
-        let statements = self.state.read().statements.len();
+        let statements = self.state.read().patterns().count();
         let waiting_transactions = self.state.read().roster.waiting();
         let refusal = self.health.refusal.borrow().clone();
         Status {
@@ -166,11 +160,7 @@ impl Engine {
     fn tables(&self) -> Vec<TableReport> {
         let state = self.state.read();
         let mut named: BTreeMap<&str, (&TableDef, bool)> = BTreeMap::new();
-        for compiled in state
-            .statements
-            .values()
-            .map(|statement| &statement.compiled)
-        {
+        for compiled in state.patterns().map(|statement| &statement.compiled) {
             for def in &compiled.tables {
                 named.entry(&def.sql_name).or_insert((def, false)).1 |= compiled.plan.is_ok();
             }

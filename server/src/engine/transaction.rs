@@ -37,34 +37,38 @@ pub enum End {
     Rollback,
 }
 
-enum Phase {
+pub(super) enum Phase {
     Memory,
     Postgres(Box<Remote>),
+    /// In PostgreSQL, on a door's connection.
+    Lent,
     /// Rolled back. The error is one that the client has yet to hear.
     Failed(Option<Error>),
 }
 
-struct Progress {
-    phase: Phase,
-    idle_since: Instant,
+pub(super) struct Progress {
+    pub phase: Phase,
+    pub idle_since: Instant,
     /// The latest commit that its answers so far depend on.
-    seen: CommitSeq,
+    pub seen: CommitSeq,
 }
 
 pub struct Shared {
     pub id: TxnId,
     pub wake: Arc<Notify>,
-    engine: Arc<Engine>,
+    pub(super) engine: Arc<Engine>,
+    /// A door drives it, and moves it to a connection of its own.
+    attached: bool,
     isolation: Isolation,
-    began_unix_micros: i64,
-    progress: Mutex<Progress>,
+    pub(super) began_unix_micros: i64,
+    pub(super) progress: Mutex<Progress>,
 }
 
 /// Dropping the last handle rolls the transaction back.
 #[derive(Clone)]
-pub struct Transaction(Arc<Shared>);
+pub struct Transaction(pub(super) Arc<Shared>);
 
-pub(super) fn failed_earlier() -> Error {
+pub fn failed_earlier() -> Error {
     Error::new(
         Code::TRANSACTION_FAILED,
         "current transaction is aborted, commands ignored until end of transaction block",
@@ -74,7 +78,12 @@ pub(super) fn failed_earlier() -> Error {
 
 impl Engine {
     pub fn begin(self: &Arc<Self>, isolation: Isolation) -> Transaction {
+        self.open(isolation, false)
+    }
+
+    pub(super) fn open(self: &Arc<Self>, isolation: Isolation, attached: bool) -> Transaction {
         Transaction(Arc::new(Shared {
+            attached,
             id: TxnId(self.transactions_begun.fetch_add(1, Ordering::Relaxed)),
             wake: Arc::default(),
             engine: self.clone(),
@@ -150,22 +159,31 @@ impl Shared {
         std::mem::replace(&mut progress.phase, Phase::Failed(untold))
     }
 
+    fn is_enrolled(&self) -> bool {
+        self.engine.state.read().roster.open.contains_key(&self.id)
+    }
+
     fn leave_roster(&self) {
-        if self.engine.state.read().roster.open.contains_key(&self.id) {
+        if self.is_enrolled() {
             self.engine.state.write().roster.close(self.id, false);
         }
     }
 
-    fn check_idle(&self, progress: &mut Progress) {
+    pub(super) fn check_idle(&self, progress: &mut Progress) {
         let limit = self.engine.settings.idle_timeout;
         let error = match progress.phase {
-            Phase::Failed(_) => return,
-            _ if progress.idle_since.elapsed() > limit => Error::new(
-                Code::IDLE_TIMEOUT,
-                "the transaction was rolled back after being idle too long",
-            )
-            .detail(format!("The setting idle_timeout is {limit:?}."))
-            .hint("Begin again, and keep slow work outside the transaction."),
+            Phase::Failed(_) | Phase::Lent => return,
+            // Drivers leave transactions open after reading, which holds nothing here.
+            _ if progress.idle_since.elapsed() > limit
+                && (!self.attached || self.is_enrolled()) =>
+            {
+                Error::new(
+                    Code::IDLE_TIMEOUT,
+                    "the transaction was rolled back after being idle too long",
+                )
+                .detail(format!("The setting idle_timeout is {limit:?}."))
+                .hint("Begin again, and keep slow work outside the transaction.")
+            }
             Phase::Postgres(_) if self.engine.state.read().stopping => super::stopping(),
             _ => return,
         };
@@ -185,7 +203,6 @@ impl Shared {
             Isolation::Default => engine.strict_by_default,
             level => level != Isolation::ReadCommitted,
         };
-        let mut _places = Vec::new();
         loop {
             match &mut progress.phase {
                 Phase::Failed(untold) => return Err(untold.take().unwrap_or_else(failed_earlier)),
@@ -196,17 +213,9 @@ impl Shared {
                     break;
                 }
                 Phase::Memory if strict => self.move_out(progress).await?,
-                Phase::Memory => {
-                    let Err(detour) = engine.in_memory(calls, job, Some(self), commit) else {
-                        return Ok(());
-                    };
-                    _places.clear();
-                    match engine.take(detour, calls, job).await? {
-                        Next::Retry(places) => _places = places,
-                        Next::Locked => self.wake.notified().await,
-                        Next::Forward => self.move_out(progress).await?,
-                    }
-                }
+                Phase::Memory if self.stay_in_memory(calls, job, commit).await? => return Ok(()),
+                Phase::Memory => self.move_out(progress).await?,
+                Phase::Lent => unreachable!("only an attached transaction is lent"),
             }
         }
         if commit
@@ -216,6 +225,25 @@ impl Shared {
             remote.commit().await?;
         }
         Ok(())
+    }
+
+    /// Returns whether memory ran all the calls. If not, the rest belong in PostgreSQL.
+    pub(super) async fn stay_in_memory(
+        self: &Arc<Self>,
+        calls: &mut [Call],
+        job: &mut Job,
+        commit: bool,
+    ) -> Result<bool> {
+        let mut places = Vec::new();
+        while let Err(detour) = self.engine.in_memory(calls, job, Some(self), commit) {
+            places.clear();
+            match self.engine.take(detour, calls, job).await? {
+                Next::Retry(held) => places = held,
+                Next::Locked => self.wake.notified().await,
+                Next::Forward => return Ok(false),
+            }
+        }
+        Ok(true)
     }
 
     async fn move_out(self: &Arc<Self>, progress: &mut Progress) -> Result<()> {
@@ -240,6 +268,7 @@ impl Shared {
     pub(super) async fn evict(self: Arc<Self>) {
         let progress = &mut *self.progress.lock().await;
         if matches!(progress.phase, Phase::Memory)
+            && !self.attached
             && let Err(error) = self.move_out(progress).await
         {
             self.close(progress, Some(error));

@@ -27,6 +27,7 @@ impl Planner<'_> {
                 .collect();
             return unsupported(format!("the function {name}({})", types.join(", ")));
         };
+        self.converts.borrow_mut().extend(&overload.params);
         let collated = Collated::of(&args)?;
         let case = overload
             .function

@@ -19,6 +19,11 @@ use crate::{
 impl Planner<'_> {
     /// Converts to `to`. PostgreSQL has accepted the statement, so the conversion is allowed.
     pub(super) fn coerce(&self, typed: Typed, to: Type) -> Planned<Expr> {
+        if typed.ty != Some(to) && typed.expr != Expr::NULL {
+            self.converts
+                .borrow_mut()
+                .extend(typed.ty.into_iter().chain([to]));
+        }
         let Some(from) = typed.ty else {
             return Ok(match typed.expr {
                 Expr::Const(Value::Text(label)) if self.labels(to).is_some() => {

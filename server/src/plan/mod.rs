@@ -21,7 +21,7 @@ mod select;
 mod typing;
 mod write;
 
-use std::sync::Arc;
+use std::{cell::RefCell, collections::HashSet, sync::Arc};
 
 use hmhybrid_value::Type;
 use sqlparser::ast;
@@ -91,6 +91,7 @@ pub fn compile(
         sources: 0,
         depth: 0,
         may_draw: false,
+        converts: RefCell::default(),
     };
     let action = match &parsed.tree {
         ast::Statement::Query(query) => planner.select(query, parsed.weaker_lock)?,
@@ -122,6 +123,7 @@ pub fn compile(
         indexes,
         hoisted,
         lists,
+        converts,
         ..
     } = planner;
     Ok(Plan {
@@ -131,6 +133,7 @@ pub fn compile(
         hoisted,
         lists,
         action,
+        converts: Vec::from_iter(converts.into_inner()),
     })
 }
 
@@ -148,6 +151,7 @@ struct Planner<'a> {
     depth: usize,
     /// Set while a value to insert is being bound.
     may_draw: bool,
+    converts: RefCell<HashSet<Type>>,
 }
 
 impl Planner<'_> {

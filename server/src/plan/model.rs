@@ -7,7 +7,7 @@ use hmhybrid_value::Type;
 use crate::{
     expr::{Aggregate, Expr, SortTerm, Source, Sub, Term},
     row::Field,
-    schema::{ColumnId, SequenceOid, TableDef},
+    schema::{ColumnId, SequenceOid, TableDef, TypeDef},
     store::IndexSpec,
 };
 
@@ -25,12 +25,20 @@ pub struct Plan {
     pub hoisted: Vec<Hoisted>,
     pub lists: Vec<ListPlan>,
     pub action: Action,
+    /// The types that it converts or computes on in ways that a session's settings could change.
+    pub converts: Vec<Type>,
 }
 
 impl Plan {
     /// Whether it only reads, and locks nothing.
     pub fn is_plain_read(&self) -> bool {
         matches!(self.action, Action::Select(_, None))
+    }
+
+    pub fn is_enum(&self, ty: Type) -> bool {
+        self.tables
+            .iter()
+            .any(|table| matches!(table.def.types.get(&ty), Some(TypeDef::Enum(_))))
     }
 
     /// The sequences that a call draws from, once for each value.

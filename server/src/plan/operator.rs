@@ -125,7 +125,10 @@ impl Planner<'_> {
 
     pub(super) fn comparand(&self, value: Typed, ty: Type) -> Planned<Expr> {
         match value.ty {
-            Some(Type::Date) if ty != Type::Date => Ok(Expr::Apply(Op::Midnight, vec![value.expr])),
+            Some(Type::Date) if ty != Type::Date => self.coerce(
+                Typed::new(Expr::Apply(Op::Midnight, vec![value.expr]), Type::Timestamp),
+                ty,
+            ),
             _ => self.coerce(value, ty),
         }
     }
@@ -320,6 +323,7 @@ impl Planner<'_> {
             "this comparison with an array",
         )])?;
         let order = self.order_for(comparison, compared_as, value.collated)?;
+        self.converts.borrow_mut().extend([element, compared_as]);
         let array = self.hoist_under(array.expr, true);
         let sub = Sub {
             id: self.lists.len(),

@@ -22,6 +22,7 @@ use crate::{
 #[derive(Deserialize)]
 struct Found {
     name: String,
+    schema: String,
     sql_name: String,
     estimated_rows: u64,
     columns: Vec<FoundColumn>,
@@ -186,6 +187,7 @@ fn define(oid: TableOid, shape: Shape, found: Found) -> TableDef {
     TableDef {
         oid,
         name: found.name,
+        schema: found.schema,
         sql_name: found.sql_name,
         shape,
         estimated_rows: found.estimated_rows,

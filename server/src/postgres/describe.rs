@@ -83,6 +83,7 @@ pub fn outputs(columns: Vec<Column>) -> std::sync::Arc<[Output]> {
     let output = |column: Column| Output {
         name: column.name,
         ty: Type::from_oid(column.type_oid),
+        origin: column.origin,
     };
     columns.into_iter().map(output).collect()
 }
@@ -95,7 +96,7 @@ fn signature_of(description: Description) -> Signature {
 }
 
 /// Checks a pattern's validity and the role's privileges for it.
-pub async fn signature(conn: &mut Connection, sql: &str) -> Result<Signature> {
+pub async fn signature(conn: &mut Connection, sql: &str, declared: &[u32]) -> Result<Signature> {
     let kind = sql::classify(sql)?;
     conn.batch(&format!(
         "BEGIN; SET LOCAL lock_timeout = {}",
@@ -103,10 +104,11 @@ pub async fn signature(conn: &mut Connection, sql: &str) -> Result<Signature> {
     ))
     .await?;
     let described = async {
-        let signature = signature_of(conn.describe(sql).await?);
+        let signature = signature_of(conn.describe_as(sql, declared).await?);
         // Privileges are checked only at the start of execution, which EXPLAIN reaches.
         let nulls = vec![None; signature.params.len()];
         if kind == Kind::Data
+            && declared.is_empty()
             && let Err(error) = conn.query(&format!("EXPLAIN {sql}"), &nulls).await
             && error.code == Code::NO_PRIVILEGE
         {
@@ -120,15 +122,38 @@ pub async fn signature(conn: &mut Connection, sql: &str) -> Result<Signature> {
 }
 
 /// The footprint of a statement of [`Kind::Data`].
-pub async fn footprint(conn: &mut Connection, sql: &str) -> Result<Footprint> {
+pub async fn footprint(conn: &mut Connection, sql: &str, declared: &[u32]) -> Result<Footprint> {
+    ask_footprint(conn, sql, declared, sql::vocabulary(sql)).await
+}
+
+/// A footprint that holds whichever tables the statement's names mean.
+pub async fn widest_footprint(conn: &mut Connection, sql: &str) -> Result<Footprint> {
     let words = sql::vocabulary(sql);
+    if words.iter().any(|word| {
+        ["insert", "update", "delete", "merge", "into", "share"].contains(&word.as_str())
+    }) {
+        return Ok(Footprint::anything());
+    }
+    Ok(Footprint {
+        reads_any: true,
+        params: None,
+        ..ask_footprint(conn, "SELECT 1", &[], words).await?
+    })
+}
+
+async fn ask_footprint(
+    conn: &mut Connection,
+    sql: &str,
+    declared: &[u32],
+    words: Vec<String>,
+) -> Result<Footprint> {
     let quoted = words
         .iter()
         .map(|word| format!("\"{}\"", word.replace('\\', "\\\\").replace('"', "\\\"")));
     let array = format!("{{{}}}", quoted.collect::<Vec<_>>().join(","));
 
     // With no Sync between the two, the locks that parsing took are still held.
-    conn.queue_describe(sql)?;
+    conn.queue_describe(sql, declared)?;
     let far_reaching = FAR_REACHING.join("|");
     let params = [Some(&*array), Some(&*far_reaching)];
     conn.queue_query("SELECT * FROM hmhybrid.footprint($1, $2)", &[], &params)?;

@@ -33,6 +33,8 @@ pub struct Database {
     /// For users' statements: the database's own settings, but for those that fix how values
     /// are spelled and that commits are durable.
     pub sessions: Config,
+    /// For clients of the PostgreSQL door, who choose their own settings.
+    pub clients: Config,
     options: PgConnectOptions,
     /// `synchronous_commit` as the database has it, unless that is `off`.
     commit_mode: String,
@@ -74,11 +76,15 @@ impl Database {
             ("standard_conforming_strings", "on"),
             ("synchronous_commit", &commit_mode),
         ];
+        let clients = config
+            .clone()
+            .with_setting("synchronous_commit", &commit_mode);
         let sessions = fixed.iter().fold(config, |config, (name, value)| {
             config.with_setting(name, value)
         });
         Ok(Database {
             sessions,
+            clients,
             options,
             commit_mode,
             strict_by_default,

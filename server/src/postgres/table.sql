@@ -31,6 +31,7 @@ WITH col AS (
 )
 SELECT json_build_object(
     'name', c.relname,
+    'schema', (SELECT nspname FROM pg_namespace WHERE oid = c.relnamespace),
     'sql_name', format('%s.%I', c.relnamespace::regnamespace, c.relname),
     'estimated_rows', greatest(c.reltuples, 0)::bigint,
     'columns', ARRAY(

@@ -14,6 +14,8 @@ pub enum Param {
     Real(f64),
     Text(String),
     Blob(Vec<u8>),
+    /// Decoded from binary, as the type that the statement takes.
+    Typed(Box<(Type, Value<'static>)>),
     /// One that memory could not read, with PostgreSQL's reading of it.
     Checked(Box<Checked>),
 }
@@ -61,6 +63,7 @@ impl Param {
             (Param::Bool(flag), Type::Bool) => Value::Bool(*flag),
             (Param::Real(x), Type::Float8) if !x.is_nan() => Value::Float(*x),
             (Param::Blob(bytes), Type::Bytea) => Value::Bytes(Cow::Borrowed(bytes)),
+            (Param::Typed(typed), _) if typed.0 == ty => typed.1.borrowed(),
             (Param::Checked(checked), _) if checked.ty == ty => {
                 return Some(
                     checked
@@ -85,6 +88,7 @@ impl Param {
             Param::Null => return Ok(None),
             Param::Text(text) => return Ok(Some(text.into())),
             Param::Checked(checked) => return checked.given.spell(ty),
+            Param::Typed(typed) => return Ok(typed.1.to_text(typed.0).map(Cow::Owned)),
             Param::Bool(flag) => flag.to_string(),
             Param::Int(n) => n.to_string(),
             Param::Real(x) => format!("{x:?}").replace("inf", "Infinity"),

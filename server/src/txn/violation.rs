@@ -26,6 +26,7 @@ fn failing_row(error: Error, table: &TableDef, row: &[u8]) -> Error {
             "Failing row contains ({}).",
             values.collect::<Vec<_>>().join(", ")
         ))
+        .schema(&table.schema)
         .table(&table.name)
 }
 
@@ -63,6 +64,7 @@ pub fn unique(table: &TableDef, position: usize, spec: &IndexSpec, row: &[u8]) -
         format!("duplicate key value violates unique constraint \"{name}\""),
     )
     .detail(format!("Key {} already exists.", shown(key)))
+    .schema(&table.schema)
     .table(&table.name)
     .constraint(name)
 }
@@ -99,6 +101,7 @@ pub fn no_parent(
     };
     Error::new(Code::FOREIGN_KEY_VIOLATION, message)
         .detail(detail)
+        .schema(&table.schema)
         .table(&table.name)
         .constraint(&key.name)
 }
@@ -114,7 +117,7 @@ pub fn still_referenced(
         true => (Code::RESTRICT_VIOLATION, "RESTRICT setting of ", ""),
         false => (Code::FOREIGN_KEY_VIOLATION, "", "still "),
     };
-    let (name, child) = (&key.name, &child.name);
+    let (name, schema, child) = (&key.name, &child.schema, &child.name);
     let message = format!(
         "update or delete on table \"{}\" violates {setting}foreign key constraint \"{name}\" on table \"{child}\"",
         table.name
@@ -125,6 +128,7 @@ pub fn still_referenced(
     );
     Error::new(code, message)
         .detail(detail)
+        .schema(schema)
         .table(child)
         .constraint(name)
 }

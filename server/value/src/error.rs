@@ -34,6 +34,12 @@ impl Code {
     pub const NO_TRANSACTION: Code = Code(*b"25P01");
     pub const TRANSACTION_FAILED: Code = Code(*b"25P02");
     pub const IDLE_TIMEOUT: Code = Code(*b"25P03");
+    pub const NOT_AUTHORIZED: Code = Code(*b"28000");
+    pub const BAD_PASSWORD: Code = Code(*b"28P01");
+    pub const UNKNOWN_DATABASE: Code = Code(*b"3D000");
+    pub const DUPLICATE_PORTAL: Code = Code(*b"42P03");
+    pub const TOO_MANY_CONNECTIONS: Code = Code(*b"53300");
+    pub const SHUTDOWN: Code = Code(*b"57P01");
     pub const UNKNOWN_STATEMENT: Code = Code(*b"26000");
     pub const SERIALIZATION_FAILURE: Code = Code(*b"40001");
     pub const DEADLOCK: Code = Code(*b"40P01");
@@ -86,6 +92,7 @@ pub struct Fields {
     pub message: String,
     pub detail: String,
     pub hint: String,
+    pub schema: String,
     pub table: String,
     pub column: String,
     pub constraint: String,
@@ -105,6 +112,7 @@ impl Error {
             message: message.into(),
             detail: String::new(),
             hint: String::new(),
+            schema: String::new(),
             table: String::new(),
             column: String::new(),
             constraint: String::new(),
@@ -124,6 +132,11 @@ impl Error {
 
     pub fn hint(mut self, hint: impl Into<String>) -> Error {
         self.0.hint = hint.into();
+        self
+    }
+
+    pub fn schema(mut self, schema: impl Into<String>) -> Error {
+        self.0.schema = schema.into();
         self
     }
 

@@ -79,15 +79,15 @@ impl Config {
         &self.address
     }
 
-    pub(crate) fn user(&self) -> &str {
+    pub fn user(&self) -> &str {
         self.options.get_username()
     }
 
-    pub(crate) fn password(&self) -> Option<&str> {
+    pub fn password(&self) -> Option<&str> {
         self.password.as_deref()
     }
 
-    fn database(&self) -> &str {
+    pub fn database(&self) -> &str {
         self.options.get_database().unwrap_or(self.user())
     }
 
@@ -97,8 +97,8 @@ impl Config {
         let application = self.options.get_application_name();
         all.extend(application.map(|name| ("application_name", name)));
         all.extend(self.options.get_options().map(|text| ("options", text)));
-        all.extend(self.settings.iter().map(|(k, v)| (k.as_str(), v.as_str())));
         all.push(("client_encoding", "UTF8"));
+        all.extend(self.settings.iter().map(|(k, v)| (k.as_str(), v.as_str())));
         all
     }
 }

@@ -18,9 +18,9 @@ use crate::request;
 use crate::startup::{self, Canceller};
 
 pub struct Connection {
-    link: Link,
+    pub(crate) link: Link,
     canceller: Canceller,
-    status: TxStatus,
+    pub(crate) status: TxStatus,
     /// `Ready` events still to come.
     awaited: usize,
     tail: Tail,
@@ -47,7 +47,16 @@ enum Copying {
 impl Connection {
     /// Logs in by trust, password, md5 or SCRAM.
     pub async fn connect(config: &Config) -> Result<Connection> {
-        let (link, canceller) = startup::connect(config).await?;
+        Connection::open(config, false).await
+    }
+
+    /// For passing another client's messages through. See [`Connection::frame`].
+    pub async fn connect_for_relay(config: &Config) -> Result<Connection> {
+        Connection::open(config, true).await
+    }
+
+    async fn open(config: &Config, keep_asides: bool) -> Result<Connection> {
+        let (link, canceller) = startup::connect(config, keep_asides).await?;
         Ok(Connection {
             link,
             canceller,
@@ -99,10 +108,10 @@ impl Connection {
     }
 
     /// Queues a request for `Params` and, if the statement returns rows, `Columns`.
-    pub fn queue_describe(&mut self, sql: &str) -> Result<()> {
+    pub fn queue_describe(&mut self, sql: &str, param_types: &[u32]) -> Result<()> {
         let queue = &mut self.link.outgoing;
-        request::check(queue, &[sql], &[], &[])?;
-        request::parse(queue, "", sql, &[]);
+        request::check(queue, &[sql], param_types, &[])?;
+        request::parse(queue, "", sql, param_types);
         request::describe_statement(queue);
         self.tail = Tail::Open;
         Ok(())
@@ -203,8 +212,13 @@ impl Connection {
 
     /// Checks a statement without running it.
     pub async fn describe(&mut self, sql: &str) -> Result<Description> {
+        self.describe_as(sql, &[]).await
+    }
+
+    /// The server infers each parameter type that is 0 or left out.
+    pub async fn describe_as(&mut self, sql: &str, param_types: &[u32]) -> Result<Description> {
         self.check_caught_up()?;
-        self.queue_describe(sql)?;
+        self.queue_describe(sql, param_types)?;
         self.queue_sync();
         let mut found = Description::default();
         self.until_ready(|event| {
@@ -308,11 +322,7 @@ impl Connection {
             }
             Message::ReadyForQuery(body) => {
                 self.awaited = self.awaited.saturating_sub(1);
-                self.status = match body.status() {
-                    b'I' => TxStatus::Idle,
-                    b'T' => TxStatus::InTransaction,
-                    _ => TxStatus::Failed,
-                };
+                self.status = TxStatus::from_byte(body.status());
                 Event::Ready(self.status)
             }
             Message::CopyInResponse(_) => {

@@ -10,6 +10,17 @@ use postgres_protocol::message::backend::{DataRowBody, ErrorResponseBody, RowDes
 pub struct Column {
     pub name: String,
     pub type_oid: u32,
+    pub origin: Origin,
+}
+
+/// What else PostgreSQL says of a result column.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Origin {
+    /// With `attnum`, 0 unless it is a table's column.
+    pub table_oid: u32,
+    pub attnum: i16,
+    pub type_size: i16,
+    pub typmod: i32,
 }
 
 /// What a statement takes and returns.
@@ -69,6 +80,16 @@ pub enum TxStatus {
     Failed,
 }
 
+impl TxStatus {
+    pub(crate) fn from_byte(byte: u8) -> TxStatus {
+        match byte {
+            b'I' => TxStatus::Idle,
+            b'T' => TxStatus::InTransaction,
+            _ => TxStatus::Failed,
+        }
+    }
+}
+
 /// One row, still in the buffer that it arrived in.
 pub struct DataRow(pub(crate) DataRowBody);
 
@@ -104,6 +125,12 @@ pub(crate) fn columns(body: &RowDescriptionBody) -> Result<Vec<Column>> {
         Ok(Column {
             name: field.name().to_owned(),
             type_oid: field.type_oid(),
+            origin: Origin {
+                table_oid: field.table_oid(),
+                attnum: field.column_id(),
+                type_size: field.type_size(),
+                typmod: field.type_modifier(),
+            },
         })
     });
     columns.collect().map_err(malformed)

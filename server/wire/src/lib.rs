@@ -9,12 +9,13 @@ mod config;
 mod connection;
 mod event;
 mod link;
+mod relay;
 mod request;
 mod startup;
 
 pub use config::Config;
 pub use connection::Connection;
-pub use event::{Column, DataRow, Description, Event, Rows, TxStatus, rows_affected};
+pub use event::{Column, DataRow, Description, Event, Origin, Rows, TxStatus, rows_affected};
 pub use hmhybrid_value::{Code, Error, Result};
 pub use startup::Canceller;
 

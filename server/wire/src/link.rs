@@ -40,6 +40,8 @@ pub(crate) struct Link {
     outgoing_grew: bool,
     incoming: BytesMut,
     pub max_message_bytes: usize,
+    /// If set, notices, notifications and changes of settings are kept here whole, not parsed.
+    pub asides: Option<BytesMut>,
 }
 
 impl Link {
@@ -61,13 +63,23 @@ impl Link {
             outgoing_grew: false,
             incoming: BytesMut::new(),
             max_message_bytes: MAX_STARTUP_MESSAGE_BYTES,
+            asides: None,
         })
     }
 
     /// The next message. Writes while it waits: a server whose answers go unread stops reading.
     pub async fn receive(&mut self) -> Result<Message> {
+        self.receive_by(Link::buffered).await
+    }
+
+    /// The next message as it was sent, from its tag on.
+    pub async fn receive_frame(&mut self) -> Result<BytesMut> {
+        self.receive_by(Link::buffered_frame).await
+    }
+
+    async fn receive_by<T>(&mut self, take: fn(&mut Link) -> Result<Option<T>>) -> Result<T> {
         loop {
-            if let Some(message) = self.buffered()? {
+            if let Some(message) = take(self)? {
                 return Ok(message);
             }
             match poll_fn(|cx| self.poll_exchange(cx)).await {
@@ -103,7 +115,33 @@ impl Link {
         }
     }
 
+    /// Sends what is queued. Answers are read into the buffer meanwhile, and left there.
+    pub async fn send(&mut self) -> Result<()> {
+        poll_fn(|cx| {
+            loop {
+                match self.poll_exchange(cx) {
+                    Poll::Ready(Ok(0)) => return Poll::Ready(Err(closed())),
+                    Poll::Ready(Err(cause)) => return Poll::Ready(Err(lost(cause))),
+                    _ if self.outgoing.is_empty() => return Poll::Ready(Ok(())),
+                    Poll::Pending => return Poll::Pending,
+                    Poll::Ready(Ok(_)) => {}
+                }
+            }
+        })
+        .await
+    }
+
     fn buffered(&mut self) -> Result<Option<Message>> {
+        while let Some(mut frame) = self.buffered_frame()? {
+            match &mut self.asides {
+                Some(asides) if b"NAS".contains(&frame[0]) => asides.extend_from_slice(&frame),
+                _ => return Message::parse(&mut frame).map_err(malformed),
+            }
+        }
+        Ok(None)
+    }
+
+    fn buffered_frame(&mut self) -> Result<Option<BytesMut>> {
         let Some(header) = Header::parse(&self.incoming).map_err(malformed)? else {
             return Ok(None);
         };
@@ -111,7 +149,8 @@ impl Link {
         if len_bytes > self.max_message_bytes {
             return Err(violation(format_args!("a message of {len_bytes} bytes")));
         }
-        let message = Message::parse(&mut self.incoming).map_err(malformed)?;
+        let message =
+            (self.incoming.len() > len_bytes).then(|| self.incoming.split_to(len_bytes + 1));
         if message.is_some() && len_bytes > MAX_KEPT_BUFFER_BYTES {
             self.incoming = BytesMut::from(&self.incoming[..]);
         }

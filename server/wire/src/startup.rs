@@ -27,6 +27,10 @@ pub struct Canceller {
 }
 
 impl Canceller {
+    pub fn process_id(&self) -> i32 {
+        self.process_id
+    }
+
     /// Best effort: the protocol has no reply. A cancelled statement fails with 57014.
     pub async fn cancel(self) {
         let deliver = async {
@@ -47,8 +51,8 @@ impl fmt::Debug for Canceller {
 }
 
 /// A link that is ready for its first query.
-pub(crate) async fn connect(config: &Config) -> Result<(Link, Canceller)> {
-    let outcome = timeout(CONNECT_TIMEOUT, log_in(config)).await;
+pub(crate) async fn connect(config: &Config, keep_asides: bool) -> Result<(Link, Canceller)> {
+    let outcome = timeout(CONNECT_TIMEOUT, log_in(config, keep_asides)).await;
     let outcome = outcome.unwrap_or_else(|_| {
         let seconds = CONNECT_TIMEOUT.as_secs();
         Err(unreachable(format_args!("no answer in {seconds} s")))
@@ -58,8 +62,9 @@ pub(crate) async fn connect(config: &Config) -> Result<(Link, Canceller)> {
     })
 }
 
-async fn log_in(config: &Config) -> Result<(Link, Canceller)> {
+async fn log_in(config: &Config, keep_asides: bool) -> Result<(Link, Canceller)> {
     let mut link = Link::open(config.address()).await.map_err(unreachable)?;
+    link.asides = keep_asides.then(Default::default);
     frontend::startup_message(config.startup_parameters(), &mut link.outgoing)
         .map_err(unsendable)?;
     authenticate(&mut link, config).await?;

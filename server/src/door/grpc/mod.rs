@@ -11,8 +11,8 @@ use std::{
 };
 
 use hmhybrid_proto::{DESCRIPTORS, MAX_REPLY_BYTES, MAX_REQUEST_BYTES, cache_server::CacheServer};
-use hmhybrid_value::{Code, Error, Result};
-use tokio::{net::TcpListener, sync::watch, task::JoinSet};
+use hmhybrid_value::Result;
+use tokio::{sync::watch, task::JoinSet};
 use tonic::transport::{Server, server::TcpIncoming};
 use tonic_health::{ServingStatus, server::HealthReporter};
 
@@ -35,15 +35,7 @@ pub struct Door {
 impl Door {
     /// Listens at once, and answers UNAVAILABLE until [`Door::start_serving`].
     pub async fn open(address: SocketAddr) -> Result<Door> {
-        let taken = |error: std::io::Error| {
-            Error::new(
-                Code::IO_ERROR,
-                format!("could not listen on {address}: {error}"),
-            )
-            .hint("Stop whatever uses the port, or choose another with grpc_listen.")
-        };
-        let socket = TcpListener::bind(address).await.map_err(taken)?;
-        let address = socket.local_addr().map_err(taken)?;
+        let (socket, address) = super::listen(address, "grpc_listen").await?;
         tracing::info!("listening on {address}");
         if !address.ip().is_loopback() {
             tracing::warn!("anyone who can reach {address} can run SQL with the server's role");

@@ -1,0 +1,399 @@
+//! The messages of the extended query protocol.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use hmhybrid_value::{Code, Error};
+use pgwire::messages::extendedquery::{
+    BindComplete, CloseComplete, ParseComplete, PortalSuspended,
+};
+
+use super::{
+    codec,
+    local::tag,
+    message::{Bind, Formats, Message, Object},
+    prepared::{self, Bound, Origin, Portal, Prepared, Role},
+    reply,
+    session::{Handled, Session},
+};
+use crate::{
+    limits::{MAX_PREPARED, MAX_PREPARED_BYTES},
+    txn::{Answer, cell_bytes},
+};
+
+const STATEMENTS: usize = 0;
+const PORTALS: usize = 1;
+
+fn taken(code: Code, what: &str, name: &[u8]) -> Error {
+    Error::new(
+        code,
+        format!(
+            "{what} \"{}\" already exists",
+            String::from_utf8_lossy(name)
+        ),
+    )
+}
+
+impl Session<'_> {
+    /// `rest` are the messages that follow in the batch.
+    pub async fn extended(
+        &mut self,
+        frame: &Bytes,
+        message: Message<'_>,
+        rest: &[Bytes],
+    ) -> Handled {
+        match message {
+            Message::Parse { name, sql, types } => {
+                Box::pin(self.parse(frame, name, sql, types, rest)).await
+            }
+            Message::Bind(bind) => self.bind(frame, &bind, rest).await,
+            Message::Describe(Object::Statement, name) => {
+                Box::pin(self.describe_statement(frame, name)).await
+            }
+            Message::Describe(Object::Portal, name) => self.describe_portal(frame, name).await,
+            Message::Execute { portal, max_rows } => {
+                self.execute(frame, portal, usize::try_from(max_rows).unwrap_or(0))
+                    .await
+            }
+            Message::Close(object, name) => Box::pin(self.close(frame, object, name)).await,
+            // Only large objects use it, but it could call anything.
+            Message::FunctionCall => {
+                Box::pin(self.approach(&["CALL"], &[], true)).await?;
+                self.backend.queue(frame, true);
+                self.drain().await.map(drop)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn hold(&mut self, kind: usize, bytes: usize) -> Handled {
+        let count = self.statements.len().max(self.portals.len());
+        if count >= MAX_PREPARED
+            || self.held_bytes.iter().sum::<usize>() + bytes > MAX_PREPARED_BYTES
+        {
+            return Err(Error::new(
+                Code::LIMIT_EXCEEDED,
+                "too many prepared statements or portals",
+            )
+            .detail(format!(
+                "The limit is {MAX_PREPARED} of each, and {MAX_PREPARED_BYTES} bytes in all."
+            ))
+            .hint("Close those that are no longer needed.")
+            .into());
+        }
+        self.held_bytes[kind] += bytes;
+        Ok(())
+    }
+
+    pub fn forget_statement(&mut self, name: &[u8]) {
+        if let Some((statement, _)) = self.statements.remove(name).filter(|_| !name.is_empty()) {
+            self.held_bytes[STATEMENTS] -= statement.parse.len();
+        }
+    }
+
+    /// Whether the door can describe a statement of this role by itself.
+    async fn knows(&mut self, role: &Role) -> Handled<bool> {
+        match role {
+            Role::Control { .. } => self.drain().await.map(|_| true),
+            Role::Matched(found) if found.is_in_memory() => Ok(self
+                .memory_environment()
+                .await?
+                .is_some_and(|environment| environment.names)),
+            _ => Ok(false),
+        }
+    }
+
+    async fn parse(
+        &mut self,
+        frame: &Bytes,
+        name: &[u8],
+        sql: &[u8],
+        declared: Vec<u32>,
+        rest: &[Bytes],
+    ) -> Handled {
+        if !name.is_empty() {
+            // Should one of the queued statements fail, this one must not come to exist.
+            self.catch_up().await?;
+            if self.statements.contains_key(name) {
+                return Err(taken(Code::DUPLICATE_STATEMENT, "prepared statement", name).into());
+            }
+        }
+        self.forget_statement(name);
+        let role = match str::from_utf8(sql) {
+            Ok(sql) => Role::of(self.engine, sql, &declared).await,
+            Err(_) => Role::Other,
+        };
+        if !matches!(role, Role::Control { .. }) {
+            self.check_alive()?;
+        }
+        let known = self.knows(&role).await?;
+        let outputs = match &role {
+            Role::Matched(found) if known => Some(found.compiled.signature.outputs.clone()),
+            _ => None,
+        };
+        self.statements_made += 1;
+        let (id, sql) = (
+            self.statements_made,
+            String::from_utf8_lossy(sql).into_owned(),
+        );
+        // A copy, so as not to pin the whole buffer that it arrived in.
+        let statement = Arc::new(Prepared {
+            id,
+            name: name.into(),
+            parse: Bytes::copy_from_slice(frame),
+            sql,
+            declared,
+            outputs,
+        });
+        let bound_next = |next: &Bytes| matches!(Message::decode(next), Ok(Message::Bind(bind)) if bind.statement.is_empty());
+        if known {
+            reply::put(self.out(), ParseComplete::new());
+        } else if name.is_empty() && rest.first().is_some_and(bound_next) {
+            self.parse_deferred = true;
+        } else {
+            self.approach_to_ask().await?;
+            self.backend.ensure_prepared(&statement, true);
+            self.drain().await?;
+        }
+        if !name.is_empty() {
+            self.hold(STATEMENTS, frame.len())
+                .inspect_err(|_| self.backend.closed.push(name.into()))?;
+        }
+        self.statements.insert(name.into(), (statement, role));
+        Ok(())
+    }
+
+    /// The statement, matched again if its pattern has been planned again.
+    async fn statement(&mut self, name: &[u8]) -> Handled<Option<(Arc<Prepared>, Role)>> {
+        let Some((statement, role)) = self.statements.get_mut(name) else {
+            return Ok(None);
+        };
+        if let Role::Matched(old) = &*role
+            && old.is_outdated()
+        {
+            let new = Box::pin(Role::of(self.engine, &statement.sql, &statement.declared)).await;
+            if let Role::Matched(new) = &new {
+                statement.check_outputs(&new.compiled.signature.outputs)?;
+            }
+            match &new {
+                // The client sends values in the types that it was told, and only PostgreSQL knows
+                // what it has told the client itself.
+                Role::Matched(new)
+                    if statement.outputs.is_none()
+                        && new.compiled.signature.outputs != old.compiled.signature.outputs =>
+                {
+                    *role = Role::Other
+                }
+                Role::Matched(new) if new.param_types != old.param_types => *role = Role::Other,
+                _ => *role = new,
+            }
+        }
+        Ok(Some((statement.clone(), role.clone())))
+    }
+
+    async fn bind(&mut self, frame: &Bytes, bind: &Bind<'_>, rest: &[Bytes]) -> Handled {
+        if !bind.portal.is_empty() {
+            if self.portals.contains_key(bind.portal) {
+                return Err(taken(Code::DUPLICATE_PORTAL, "cursor", bind.portal).into());
+            }
+            self.hold(PORTALS, frame.len())?;
+        }
+        let (statement, role) = self.statement(bind.statement).await?.unzip();
+        let local = match (&statement, role.filter(|_| !self.parse_deferred)) {
+            (_, Some(Role::Control { control, has_modes }))
+                if bind.values.is_empty() && self.takes_control(has_modes).await? =>
+            {
+                self.drain().await?;
+                Some(Portal::Control(control))
+            }
+            (Some(statement), Some(Role::Matched(found))) => {
+                self.check_alive()?;
+                let call = self
+                    .memory_environment()
+                    .await?
+                    .and_then(|environment| prepared::call(&found, Some(bind), &environment));
+                let origin = Origin::Bind(statement.clone(), frame.clone());
+                call.map(|call| {
+                    Portal::Ready(
+                        Arc::new(Bound {
+                            found,
+                            formats: bind.result_formats.clone(),
+                            origin,
+                        }),
+                        call,
+                    )
+                })
+            }
+            _ => None,
+        };
+        let portal = match local {
+            Some(portal) => {
+                reply::put(self.out(), BindComplete::new());
+                portal
+            }
+            None => Box::pin(self.bind_on_backend(frame, statement, rest)).await?,
+        };
+        self.portals.insert(bind.portal.into(), portal);
+        Ok(())
+    }
+
+    async fn describe_statement(&mut self, frame: &Bytes, name: &[u8]) -> Handled {
+        let (statement, role) = self.statement(name).await?.unzip();
+        match role {
+            Some(role) if self.knows(&role).await? => {
+                let (params, outputs) = match &role {
+                    Role::Matched(found) => (
+                        &found.param_types[..],
+                        &found.compiled.signature.outputs[..],
+                    ),
+                    _ => Default::default(),
+                };
+                reply::parameters(self.out(), params);
+                reply::columns(self.out(), outputs, &Formats::default());
+                Ok(())
+            }
+            _ => {
+                self.approach_to_ask().await?;
+                self.backend.queue_closes();
+                statement
+                    .iter()
+                    .for_each(|statement| self.backend.ensure_prepared(statement, false));
+                self.backend.queue(frame, true);
+                self.drain().await.map(drop)
+            }
+        }
+    }
+
+    async fn describe_portal(&mut self, frame: &Bytes, name: &[u8]) -> Handled {
+        let bound = match self.portals.get(name) {
+            Some(Portal::Control(_)) => None,
+            Some(
+                Portal::Ready(bound, _) | Portal::Suspended(bound, ..) | Portal::Finished(bound),
+            ) => Some(bound.clone()),
+            Some(Portal::Remote(_)) | None => return self.pass_on(frame).await,
+        };
+        self.drain().await?;
+        match bound {
+            Some(bound) => reply::columns(
+                self.out(),
+                &bound.found.compiled.signature.outputs,
+                &bound.formats,
+            ),
+            None => reply::columns(self.out(), &[], &Formats::default()),
+        }
+        Ok(())
+    }
+
+    /// Queues a message about a portal that PostgreSQL has, or knows best to be missing.
+    async fn pass_on(&mut self, frame: &Bytes) -> Handled {
+        self.run_queue(false).await?;
+        self.check_alive()?;
+        self.backend.queue(frame, true);
+        Ok(())
+    }
+
+    async fn execute(&mut self, frame: &Bytes, name: &[u8], max_rows: usize) -> Handled {
+        let statement = match self.portals.get(name) {
+            Some(Portal::Control(control)) => return self.control(*control).await,
+            Some(Portal::Remote(statement)) => statement.clone(),
+            None => None,
+            Some(_) => return self.execute_locally(name, max_rows).await,
+        };
+        self.pass_on(frame).await?;
+        Box::pin(self.finish_forwarded(&Vec::from_iter(
+            statement.iter().map(|statement| statement.sql.as_str()),
+        )))
+        .await
+    }
+
+    async fn execute_locally(&mut self, name: &[u8], max_rows: usize) -> Handled {
+        self.drain().await?;
+        let portal = self.portals.get_mut(name).expect("the caller found it");
+        let (Portal::Ready(bound, _) | Portal::Suspended(bound, ..) | Portal::Finished(bound)) =
+            &*portal
+        else {
+            unreachable!("the caller dealt with the others");
+        };
+        let bound = bound.clone();
+        let (answer, sent) = match std::mem::replace(portal, Portal::Finished(bound.clone())) {
+            Portal::Ready(_, call)
+                if max_rows == 0 || bound.found.compiled.signature.outputs.is_empty() =>
+            {
+                self.enqueue(bound, call)?;
+                return if self.queue_is_long() {
+                    self.run_queue(false).await
+                } else {
+                    Ok(())
+                };
+            }
+            Portal::Ready(_, call) => {
+                self.run_queue(false).await?;
+                self.check_alive()?;
+                let mut tried = self.try_in_memory(&mut [call], false).await;
+                tried.finished?;
+                let Some(answer) = tried.answers.pop() else {
+                    self.portals.insert(name.into(), Portal::Remote(None));
+                    return Box::pin(self.forward_bound(&bound, max_rows)).await;
+                };
+                self.hold(
+                    PORTALS,
+                    if answer.rows > max_rows {
+                        answer.cells.iter().map(cell_bytes).sum()
+                    } else {
+                        0
+                    },
+                )?;
+                (answer, 0)
+            }
+            Portal::Suspended(_, answer, sent) => (answer, sent),
+            _ => (Answer::default(), 0),
+        };
+        self.check_alive()?;
+        let (width, left) = (answer.outputs.len(), answer.rows - sent);
+        let count = if max_rows == 0 {
+            left
+        } else {
+            left.min(max_rows)
+        };
+        codec::rows(
+            self.out(),
+            &answer.cells[sent * width..(sent + count) * width],
+            &answer.outputs,
+            &bound.formats,
+        );
+        // Like PostgreSQL, it does not look ahead to see that the last row has gone.
+        if max_rows > 0 && count == max_rows {
+            reply::put(self.out(), PortalSuspended::new());
+            self.portals
+                .insert(name.into(), Portal::Suspended(bound, answer, sent + count));
+        } else {
+            reply::complete(self.out(), tag(&bound, count as u64, count));
+        }
+        Ok(())
+    }
+
+    async fn close(&mut self, frame: &Bytes, object: Object, name: &[u8]) -> Handled {
+        self.catch_up().await?;
+        match object {
+            Object::Statement => {
+                let unknown = !self.statements.contains_key(name);
+                self.forget_statement(name);
+                if !name.is_empty() && (unknown || self.backend.prepared.contains_key(name)) {
+                    self.backend.closed.push(name.into());
+                }
+                if self.backend.closed.len() > MAX_PREPARED / 100 {
+                    self.backend.queue_closes();
+                    self.drain().await?;
+                }
+            }
+            Object::Portal => {
+                if let None | Some(Portal::Remote(_)) = self.portals.remove(name) {
+                    self.backend.queue(frame, true);
+                    return Ok(());
+                }
+            }
+        }
+        reply::put(self.out(), CloseComplete::new());
+        Ok(())
+    }
+}
