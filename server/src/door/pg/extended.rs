@@ -94,7 +94,10 @@ impl Session<'_> {
     /// Whether the door can describe a statement of this role by itself.
     async fn knows(&mut self, role: &Role) -> Handled<bool> {
         match role {
-            Role::Control { .. } => self.drain().await.map(|_| true),
+            Role::Control { control, .. } => {
+                self.drain().await?;
+                self.takes_control(*control, false).await
+            }
             Role::Matched(found) if found.is_in_memory() => Ok(self
                 .memory_environment()
                 .await?
@@ -115,6 +118,7 @@ impl Session<'_> {
             // Should one of the queued statements fail, this one must not come to exist.
             self.catch_up().await?;
             if self.statements.contains_key(name) {
+                self.check_alive()?;
                 return Err(taken(Code::DUPLICATE_STATEMENT, "prepared statement", name).into());
             }
         }
@@ -123,9 +127,7 @@ impl Session<'_> {
             Ok(sql) => Role::of(self.engine, sql, &declared).await,
             Err(_) => Role::Other,
         };
-        if !matches!(role, Role::Control { .. }) {
-            self.check_alive()?;
-        }
+
         let known = self.knows(&role).await?;
         let outputs = match &role {
             Role::Matched(found) if known => Some(found.compiled.signature.outputs.clone()),
@@ -201,13 +203,12 @@ impl Session<'_> {
         let (statement, role) = self.statement(bind.statement).await?.unzip();
         let local = match (&statement, role.filter(|_| !self.parse_deferred)) {
             (_, Some(Role::Control { control, has_modes }))
-                if bind.values.is_empty() && self.takes_control(has_modes).await? =>
+                if bind.values.is_empty() && self.takes_control(control, has_modes).await? =>
             {
                 self.drain().await?;
                 Some(Portal::Control(control))
             }
             (Some(statement), Some(Role::Matched(found))) => {
-                self.check_alive()?;
                 let call = self
                     .memory_environment()
                     .await?
@@ -273,12 +274,15 @@ impl Session<'_> {
             Some(Portal::Remote(_)) | None => return self.pass_on(frame).await,
         };
         self.drain().await?;
-        match bound {
-            Some(bound) => reply::columns(
-                self.out(),
-                &bound.found.compiled.signature.outputs,
-                &bound.formats,
-            ),
+        match bound.filter(|bound| !bound.found.compiled.signature.outputs.is_empty()) {
+            Some(bound) => {
+                self.check_alive()?;
+                reply::columns(
+                    self.out(),
+                    &bound.found.compiled.signature.outputs,
+                    &bound.formats,
+                )
+            }
             None => reply::columns(self.out(), &[], &Formats::default()),
         }
         Ok(())
@@ -287,7 +291,7 @@ impl Session<'_> {
     /// Queues a message about a portal that PostgreSQL has, or knows best to be missing.
     async fn pass_on(&mut self, frame: &Bytes) -> Handled {
         self.run_queue(false).await?;
-        self.check_alive()?;
+        self.share_failure().await?;
         self.backend.queue(frame, true);
         Ok(())
     }

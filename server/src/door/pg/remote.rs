@@ -144,10 +144,23 @@ impl Session<'_> {
         }
     }
 
+    /// Has PostgreSQL take over a transaction that failed in memory: it knows best what such a
+    /// transaction still accepts.
+    pub async fn share_failure(&mut self) -> Handled {
+        if !self.tx.failed || self.tx.untold.is_some() {
+            return self.check_alive();
+        }
+        self.drain().await?;
+        self.move_to_backend().await?;
+        self.drain().await?;
+        self.tx.failed = false;
+        self.fail_on_backend().await.map_err(Fault::Fatal)
+    }
+
     /// Before a Parse or Describe, which needs no transaction of its own.
     pub async fn approach_to_ask(&mut self) -> Handled {
         self.catch_up().await?;
-        self.check_alive()?;
+        self.share_failure().await?;
         match &self.tx.way {
             Some(way) if self.tx.remote => Ok(way.before_snapshot().await?),
             _ => Ok(()),
@@ -162,7 +175,7 @@ impl Session<'_> {
         alone: bool,
     ) -> Handled {
         self.catch_up().await?;
-        self.check_alive()?;
+        self.share_failure().await?;
         self.engine.ready()?;
         let words: Vec<Vec<String>> = statements
             .iter()

@@ -290,8 +290,12 @@ impl<'a> Session<'a> {
         if explicit && self.tx.remote {
             return self.fail_on_backend().await;
         }
+        // They outlive a failure, though they can no longer run.
+        let portals = std::mem::take(&mut self.portals);
         self.roll_back().await?;
-        (self.tx.explicit, self.tx.failed) = (explicit, explicit);
+        if explicit {
+            (self.tx.explicit, self.tx.failed, self.portals) = (true, true, portals);
+        }
         Ok(())
     }
 
@@ -311,19 +315,18 @@ impl<'a> Session<'a> {
         self.tx.failed || self.tx.remote && self.backend.status() == TxStatus::Failed
     }
 
-    /// Fails if the transaction has failed where PostgreSQL cannot say so.
     pub fn check_alive(&mut self) -> Handled {
-        if self.tx.failed {
+        if self.has_failed() {
             Err(self.tx.untold.take().unwrap_or_else(failed_earlier).into())
         } else {
             Ok(())
         }
     }
 
-    /// `None` while the transaction is in PostgreSQL, and memory has no part in it.
+    /// `None` while memory has no part in the transaction: it has failed, or is in PostgreSQL.
     pub async fn memory_environment(&mut self) -> Handled<Option<Environment>> {
         self.drain().await?;
-        if self.tx.remote {
+        if self.tx.remote || self.tx.failed {
             return Ok(None);
         }
         if self.environment.is_none() {
@@ -349,7 +352,9 @@ impl<'a> Session<'a> {
         let mut steps = Vec::new();
         for text in texts.iter().take_while(|_| str::from_utf8(bytes).is_ok()) {
             steps.push(match Role::of(self.engine, text, &[]).await {
-                Role::Control { control, has_modes } if self.takes_control(has_modes).await? => {
+                Role::Control { control, has_modes }
+                    if self.takes_control(control, has_modes).await? =>
+                {
                     Portal::Control(control)
                 }
                 Role::Matched(found) => {
@@ -387,7 +392,10 @@ impl<'a> Session<'a> {
     }
 
     /// A BEGIN that states modes goes to PostgreSQL unless they are the session's own.
-    pub async fn takes_control(&mut self, has_modes: bool) -> Handled<bool> {
+    pub async fn takes_control(&mut self, control: Control, has_modes: bool) -> Handled<bool> {
+        if self.has_failed() {
+            return Ok(!matches!(control, Control::Begin(_)));
+        }
         Ok(!has_modes
             || self
                 .memory_environment()
