@@ -38,6 +38,8 @@ impl Code {
     pub const BAD_PASSWORD: Code = Code(*b"28P01");
     pub const UNKNOWN_DATABASE: Code = Code(*b"3D000");
     pub const DUPLICATE_PORTAL: Code = Code(*b"42P03");
+    pub const UNKNOWN_PORTAL: Code = Code(*b"34000");
+    pub const PORTAL_SPENT: Code = Code(*b"55000");
     pub const TOO_MANY_CONNECTIONS: Code = Code(*b"53300");
     pub const SHUTDOWN: Code = Code(*b"57P01");
     pub const UNKNOWN_STATEMENT: Code = Code(*b"26000");

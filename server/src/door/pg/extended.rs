@@ -34,6 +34,10 @@ fn taken(code: Code, what: &str, name: &[u8]) -> Error {
     )
 }
 
+fn no_unnamed_portal() -> Error {
+    Error::new(Code::UNKNOWN_PORTAL, "portal \"\" does not exist")
+}
+
 impl Session<'_> {
     /// `rest` are the messages that follow in the batch.
     pub async fn extended(
@@ -168,6 +172,11 @@ impl Session<'_> {
     /// The statement, matched again if its pattern has been planned again.
     async fn statement(&mut self, name: &[u8]) -> Handled<Option<(Arc<Prepared>, Role)>> {
         let Some((statement, role)) = self.statements.get_mut(name) else {
+            // PostgreSQL's may be one that the client has replaced, or one of ours.
+            if name.is_empty() {
+                let message = "unnamed prepared statement does not exist";
+                return Err(Error::new(Code::UNKNOWN_STATEMENT, message).into());
+            }
             return Ok(None);
         };
         if let Role::Matched(old) = &*role
@@ -195,7 +204,13 @@ impl Session<'_> {
 
     async fn bind(&mut self, frame: &Bytes, bind: &Bind<'_>, rest: &[Bytes]) -> Handled {
         if !bind.portal.is_empty() {
-            if self.portals.contains_key(bind.portal) {
+            self.catch_up().await?;
+            // A rollback to a savepoint, or SQL's CLOSE, frees the name of one that PostgreSQL has.
+            if !matches!(
+                self.portals.get(bind.portal),
+                None | Some(Portal::Remote(_))
+            ) {
+                self.check_alive()?;
                 return Err(taken(Code::DUPLICATE_PORTAL, "cursor", bind.portal).into());
             }
             self.hold(PORTALS, frame.len())?;
@@ -271,6 +286,7 @@ impl Session<'_> {
             Some(
                 Portal::Ready(bound, _) | Portal::Suspended(bound, ..) | Portal::Finished(bound),
             ) => Some(bound.clone()),
+            None if name.is_empty() => return Err(no_unnamed_portal().into()),
             Some(Portal::Remote(_)) | None => return self.pass_on(frame).await,
         };
         self.drain().await?;
@@ -300,6 +316,7 @@ impl Session<'_> {
         let statement = match self.portals.get(name) {
             Some(Portal::Control(control)) => return self.control(*control).await,
             Some(Portal::Remote(statement)) => statement.clone(),
+            None if name.is_empty() => return Err(no_unnamed_portal().into()),
             None => None,
             Some(_) => return self.execute_locally(name, max_rows).await,
         };
@@ -350,6 +367,11 @@ impl Session<'_> {
                 (answer, 0)
             }
             Portal::Suspended(_, answer, sent) => (answer, sent),
+            _ if bound.found.compiled.signature.outputs.is_empty() => {
+                self.check_alive()?;
+                let message = format!("portal \"{}\" cannot be run", String::from_utf8_lossy(name));
+                return Err(Error::new(Code::PORTAL_SPENT, message).into());
+            }
             _ => (Answer::default(), 0),
         };
         self.check_alive()?;
@@ -391,7 +413,8 @@ impl Session<'_> {
                 }
             }
             Object::Portal => {
-                if let None | Some(Portal::Remote(_)) = self.portals.remove(name) {
+                // One that began here may have been run there since.
+                if self.portals.remove(name).is_none() || self.tx.remote {
                     self.backend.queue(frame, true);
                     return Ok(());
                 }

@@ -343,6 +343,7 @@ impl<'a> Session<'a> {
     async fn query(&mut self, frame: &Bytes, bytes: &[u8]) -> Handled {
         self.catch_up().await?;
         self.statements.remove(&b""[..]);
+        self.portals.remove(&b""[..]);
         let sql = String::from_utf8_lossy(bytes);
         let texts = template::statements(&sql);
         if texts.is_empty() {
