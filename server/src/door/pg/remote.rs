@@ -192,6 +192,7 @@ impl Session<'_> {
             .detail("Its writes would commit later, unseen by memory.")
             .into());
         }
+        self.prepare_mentioned(&words).await?;
         let reaches: Vec<Reach> = words.iter().map(|words| reach(words)).collect();
         if reaches.contains(&Reach::Data) && !self.tx.remote {
             self.memory_environment().await?;
@@ -267,20 +268,20 @@ impl Session<'_> {
             }
             None => {}
         }
-        // SQL can name a statement that only the door has prepared so far.
-        for words in words.iter().filter(|words| {
-            matches!(
-                words.first().map(String::as_str),
-                Some("deallocate" | "execute" | "prepare")
-            )
-        }) {
-            self.backend.queue_closes();
-            for (statement, _) in words
-                .iter()
-                .take(3)
-                .filter_map(|word| self.statements.get(word.as_bytes()))
-            {
-                self.backend.ensure_prepared(statement, false);
+        Ok(())
+    }
+
+    /// SQL can name a statement that only the door has prepared so far. That takes an exchange of
+    /// its own: after a failed Parse, PostgreSQL would skip a simple query and never answer.
+    async fn prepare_mentioned(&mut self, statements: &[Vec<String>]) -> Handled {
+        for pair in statements.iter().flat_map(|words| words.windows(2)) {
+            if ["deallocate", "execute", "prepare"].contains(&pair[0].as_str()) {
+                self.approach_to_ask().await?;
+                self.backend.queue_closes();
+                if let Some((statement, _)) = self.statements.get(pair[1].as_bytes()) {
+                    self.backend.ensure_prepared(statement, false);
+                }
+                self.drain().await?;
             }
         }
         Ok(())
