@@ -17,6 +17,7 @@ mod remote;
 mod reply;
 mod scram;
 mod session;
+mod simple;
 
 use std::{
     net::SocketAddr,

@@ -10,7 +10,7 @@ use futures_util::FutureExt;
 use hashbrown::HashMap;
 use hmhybrid_value::{Code, Error, Result};
 use hmhybrid_wire::{Connection, TxStatus};
-use pgwire::messages::response::{EmptyQueryResponse, ReadyForQuery, TransactionStatus};
+use pgwire::messages::response::{ReadyForQuery, TransactionStatus};
 use tokio::sync::watch;
 
 use super::{
@@ -20,14 +20,13 @@ use super::{
     environment::{Environment, Probe},
     local::Queue,
     message::Message,
-    prepared::{self, Bound, Control, Origin, Portal, Prepared, Role},
+    prepared::{Control, Portal, Prepared, Role},
     reply,
 };
 use crate::{
     engine::{Attached, Engine, Way, failed_earlier},
     limits::REPLY_BYTES,
     store::CommitSeq,
-    template,
 };
 
 /// Why a request did not end well.
@@ -239,7 +238,7 @@ impl<'a> Session<'a> {
                 Message::Sync if self.sync_void => continue,
                 Message::Sync if std::mem::take(&mut self.skipping) => Ok(()),
                 _ if self.skipping => continue,
-                Message::Query(sql) => self.query(frame, sql).await,
+                Message::Query(sql) => self.query(sql).await,
                 message => self.extended(frame, message, &frames[at + 1..]).await,
             };
             if handled.is_ok() && ends_request {
@@ -337,59 +336,6 @@ impl<'a> Session<'a> {
             }));
         }
         Ok(self.environment)
-    }
-
-    /// A simple query runs in memory if all its statements can.
-    async fn query(&mut self, frame: &Bytes, bytes: &[u8]) -> Handled {
-        self.catch_up().await?;
-        self.statements.remove(&b""[..]);
-        self.portals.remove(&b""[..]);
-        let sql = String::from_utf8_lossy(bytes);
-        let texts = template::statements(&sql);
-        if texts.is_empty() {
-            reply::put(&mut self.outlet.client.out, EmptyQueryResponse::new());
-            return Ok(());
-        }
-        let mut steps = Vec::new();
-        for text in texts.iter().take_while(|_| str::from_utf8(bytes).is_ok()) {
-            steps.push(match Role::of(self.engine, text, &[]).await {
-                Role::Control { control, has_modes }
-                    if self.takes_control(control, has_modes).await? =>
-                {
-                    Portal::Control(control)
-                }
-                Role::Matched(found) => {
-                    let environment = self.memory_environment().await?;
-                    let Some(call) = environment
-                        .and_then(|environment| prepared::call(&found, None, &environment))
-                    else {
-                        break;
-                    };
-                    Portal::Ready(
-                        Arc::new(Bound {
-                            found,
-                            formats: Default::default(),
-                            origin: Origin::Query((*text).into()),
-                        }),
-                        call,
-                    )
-                }
-                _ => break,
-            });
-        }
-        if steps.len() < texts.len() {
-            self.approach(&texts, &[], true).await?;
-            self.backend.queue(frame, true);
-            return self.finish_forwarded(&texts).await;
-        }
-        for step in steps {
-            match step {
-                Portal::Control(control) => self.control(control).await?,
-                Portal::Ready(bound, call) => self.enqueue(bound, call)?,
-                _ => unreachable!("only these two were collected"),
-            }
-        }
-        Ok(())
     }
 
     /// A BEGIN that states modes goes to PostgreSQL unless they are the session's own.
