@@ -15,6 +15,13 @@ pub fn is_plain_text(ty: Type, plan: &Plan) -> bool {
     ty == JSON || ty == JSONB || plan.is_enum(ty)
 }
 
+/// False for text that is most likely an error, which PostgreSQL reports at Parse or Bind. Dates and
+/// the like have many valid spellings that memory lacks, and the engine has those cast.
+pub fn is_readable(text: &str, ty: Type) -> bool {
+    let is_simple = ty.is_integer() || matches!(ty, Type::Bool | Type::Uuid | Type::Numeric);
+    !is_simple || Value::parse(text, ty).is_some()
+}
+
 /// `None` leaves the value to PostgreSQL, to read or to refuse.
 pub fn param(bytes: &[u8], binary: bool, ty: Type, plan: &Plan) -> Option<Param> {
     let text = |bytes| {
@@ -24,6 +31,7 @@ pub fn param(bytes: &[u8], binary: bool, ty: Type, plan: &Plan) -> Option<Param>
             .map(|text| Param::Text(text.into()))
     };
     match ty {
+        _ if !binary && !is_readable(str::from_utf8(bytes).ok()?, ty) => None,
         _ if !binary => text(bytes),
         JSONB => text(bytes.strip_prefix(&[JSONB_VERSION])?),
         Type::Opaque(_) if is_plain_text(ty, plan) => text(bytes),

@@ -64,6 +64,14 @@ pub enum Role {
     Other,
 }
 
+fn has_readable_literals(found: &Match) -> bool {
+    let mut arguments = found.arguments.iter().zip(&found.plan.params);
+    arguments.all(|(argument, rule)| match argument {
+        Argument::Literal(Some(text)) => codec::is_readable(text, rule.ty),
+        _ => true,
+    })
+}
+
 impl Role {
     pub async fn of(engine: &Engine, sql: &str, declared: &[u32]) -> Role {
         if sql.len() > MAX_SQL_BYTES {
@@ -78,6 +86,7 @@ impl Role {
             None => engine
                 .find_match(&template, declared)
                 .await
+                .filter(has_readable_literals)
                 .map_or(Role::Other, |found| Role::Matched(Arc::new(found))),
         }
     }
