@@ -331,9 +331,9 @@ impl<'a> Session<'a> {
         if self.environment.is_none() {
             let probe = Probe::read(self.backend.borrow()).await;
             self.outlet.client.out.put(self.backend.conn.take_asides());
-            self.environment = Some(probe.map_or(Environment::default(), |probe| {
-                Environment::of(&probe, &self.service.baseline)
-            }));
+            self.environment = probe
+                .ok()
+                .map(|probe| Environment::of(&probe, &self.service.baseline));
         }
         Ok(self.environment)
     }
