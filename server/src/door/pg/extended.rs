@@ -71,10 +71,14 @@ impl Session<'_> {
     }
 
     fn hold(&mut self, kind: usize, bytes: usize) -> Handled {
-        let count = self.statements.len().max(self.portals.len());
-        if count >= MAX_PREPARED
-            || self.held_bytes.iter().sum::<usize>() + bytes > MAX_PREPARED_BYTES
-        {
+        let count = [self.statements.len(), self.portals.len()][kind];
+        let too_large =
+            |held: [usize; 2]| held[STATEMENTS] + held[PORTALS] + bytes > MAX_PREPARED_BYTES;
+        if too_large(self.held_bytes) {
+            // The running total also counts portals that have since been closed or replaced.
+            self.held_bytes[PORTALS] = self.portals.values().map(Portal::held_bytes).sum();
+        }
+        if count >= MAX_PREPARED || too_large(self.held_bytes) {
             return Err(Error::new(
                 Code::LIMIT_EXCEEDED,
                 "too many prepared statements or portals",

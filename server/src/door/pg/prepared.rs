@@ -15,7 +15,7 @@ use crate::{
     limits::MAX_SQL_BYTES,
     schema::Output,
     template::Template,
-    txn::{Answer, Param},
+    txn::{Answer, Param, cell_bytes},
 };
 
 /// Transaction control that needs no word with PostgreSQL.
@@ -143,6 +143,22 @@ pub enum Portal {
     Finished(Arc<Bound>),
     /// PostgreSQL has it.
     Remote(Option<Arc<Prepared>>),
+}
+
+impl Portal {
+    pub fn held_bytes(&self) -> usize {
+        let bind = |bound: &Bound| match &bound.origin {
+            Origin::Bind(_, frame) => frame.len(),
+            Origin::Query(sql) => sql.len(),
+        };
+        match self {
+            Portal::Ready(bound, _) | Portal::Finished(bound) => bind(bound),
+            Portal::Suspended(bound, answer, _) => {
+                bind(bound) + answer.cells.iter().map(cell_bytes).sum::<usize>()
+            }
+            Portal::Control(_) | Portal::Remote(_) => 0,
+        }
+    }
 }
 
 /// The call that runs `found`, unless the values, their formats or the settings need PostgreSQL.
