@@ -7,18 +7,16 @@
 mod cached;
 mod direct;
 mod report;
-mod server;
-mod workload;
+pub(crate) mod workload;
 
 use std::path::PathBuf;
 
 use hmhybrid_scratch::Postgres;
 
 pub use self::report::{Report, Run};
-use self::server::Server;
 use self::workload::Event;
-
-type Result<T> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>>;
+use crate::Result;
+use crate::server::Server;
 
 /// The events are made beforehand, and held in memory.
 pub const MAX_EVENTS: u64 = 20_000_000;
@@ -63,15 +61,16 @@ pub async fn run(options: Options) -> Result<Report> {
 
     eprintln!("Starting hmhybrid on {} orders", workload::ORDERS);
     let cached_url = direct::create_database(&postgres).await?;
-    let mut server = Server::start(&options.server_binary, &cached_url).await?;
+    let patterns = Some(workload::PATTERNS);
+    let mut server = Server::start(&options.server_binary, &cached_url, patterns).await?;
     cached::check_routes(&server.client).await?;
     let durability = server.client.status().await?.durability;
 
     eprintln!("Running {} events through hmhybrid", events.len());
     let outcome = cached::run(&server.client, &events, options.callers).await;
-    let hmhybrid = outcome.map_err(|error| server.with_log(error))?;
+    let hmhybrid = outcome.map_err(|error| server.process.with_log(error))?;
     // Killed, not drained: the tables must be complete by Flush alone.
-    server.kill().await?;
+    server.process.kill().await?;
 
     // The server reads its settings from the environment that it inherits.
     let synchronous = durability != "async";
@@ -158,7 +157,10 @@ mod tests {
     #[tokio::test]
     async fn a_server_that_cannot_start_is_reported() {
         for (binary, cause) in [("/no/such/file", "could not run"), ("false", "stopped")] {
-            let error = Server::start(binary.as_ref(), "").await.err().unwrap();
+            let error = Server::start(binary.as_ref(), "", None)
+                .await
+                .err()
+                .unwrap();
             assert!(error.to_string().contains(cause), "{error}");
         }
     }

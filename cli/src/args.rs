@@ -8,6 +8,7 @@ use clap::{ArgGroup, Args, Parser, Subcommand, ValueEnum};
 use hmhybrid_bench::demo;
 use hmhybrid_client::Client;
 
+use crate::bench::Bench;
 use crate::secret;
 use crate::settings::{OfflineFlags, ServeFlags};
 
@@ -61,6 +62,8 @@ pub enum Command {
     Flush(Server),
     /// Compare hmhybrid with PostgreSQL on a throwaway database
     Demo(Demo),
+    /// Measure a workload against PostgreSQL, Redis or a simpler cache
+    Bench(Bench),
     /// After a crash, apply the journal and lift the triggers without serving
     Release(OfflineFlags),
     /// Release, then remove all that hmhybrid keeps in the database

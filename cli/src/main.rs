@@ -1,6 +1,7 @@
 //! The `hmhybrid` command.
 
 mod args;
+mod bench;
 mod demo;
 mod failure;
 mod log;
@@ -58,6 +59,7 @@ async fn run(command: Command, out: &mut Output) -> Outcome {
         Command::Explain(args) => statements::explain(args, out).await,
         Command::Status(args) => status::show(args, out).await,
         Command::Flush(server) => status::flush(server, out).await,
+        Command::Bench(args) => bench::run(args, out).await,
         Command::Demo(args) => demo::run(args, out).await,
         Command::Release(flags) => offline::release(&flags.0, out).await,
         Command::Uninstall(flags) => offline::uninstall(&flags.0, out).await,

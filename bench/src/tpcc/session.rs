@@ -2,6 +2,7 @@
 
 use hmhybrid_client::proto::{self, call::Target, value::Kind};
 use hmhybrid_client::{Call, Client, Error, Result, Rows, ToValue, Transaction};
+use hmhybrid_files::Pattern;
 use hmhybrid_wire::{Config, Connection, Event, TxStatus, rows_affected};
 
 /// Runs one transaction at a time. The first calls after an end begin the next.
@@ -56,11 +57,19 @@ pub struct Direct {
 
 impl Direct {
     pub async fn connect(config: &Config) -> hmhybrid_wire::Result<Direct> {
+        Direct::connect_with(config, &super::patterns()).await
+    }
+
+    /// For the statements of another workload.
+    pub async fn connect_with(
+        config: &Config,
+        patterns: &[Pattern],
+    ) -> hmhybrid_wire::Result<Direct> {
         let mut connection = Connection::connect(config).await?;
         for word in ["BEGIN", "COMMIT", "ROLLBACK"] {
             connection.prepare(word, word).await?;
         }
-        for pattern in super::patterns() {
+        for pattern in patterns {
             connection.prepare(&pattern.name, &pattern.sql).await?;
         }
         let open = false;
@@ -68,7 +77,10 @@ impl Direct {
     }
 
     async fn round_trip(&mut self, calls: Vec<Call>, end: Option<&str>) -> Result<Vec<Rows>> {
-        let (begins, count) = (!self.open, calls.len());
+        // A transaction of one round trip needs neither BEGIN nor COMMIT.
+        let whole = !self.open && end == Some("COMMIT");
+        let (begins, end) = (!self.open && !whole, end.filter(|_| !whole));
+        let count = calls.len();
         let sent = async {
             if begins {
                 self.connection.queue_prepared("BEGIN", &[])?;
@@ -94,8 +106,9 @@ impl Direct {
         };
         let spell = |value: proto::Value| match value.kind? {
             Kind::Integer(number) => Some(number.to_string()),
+            Kind::Boolean(truth) => Some(truth.to_string()),
             Kind::Text(text) => Some(text),
-            _ => unreachable!("the workload binds integers and text"),
+            _ => unreachable!("the workload binds integers, booleans and text"),
         };
         let texts: Vec<_> = call.params.into_iter().map(spell).collect();
         let params: Vec<_> = texts.iter().map(Option::as_deref).collect();

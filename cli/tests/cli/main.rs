@@ -1,6 +1,7 @@
 //! Drives the real binary, and the Rust client, against a real PostgreSQL.
 
 mod bad_input;
+mod bench;
 mod client_streams;
 mod client_values;
 mod commands;
