@@ -1,15 +1,24 @@
 VENV := target/venv
 PYTHON := $(VENV)/bin/python
 
-.PHONY: demo test lint
+.PHONY: demo load test smoke lint
 
 # Runs the same events through hmhybrid and straight on PostgreSQL.
 demo:
 	scripts/with-postgres cargo run --release -p hmhybrid -- demo
 
+# Starts the Compose stack, and runs each workload against it. The stack stays up.
+WORKLOADS ?= read update monitor tpcc
+load:
+	scripts/compose-load "$(WORKLOADS)" $(BENCH_FLAGS)
+
 test: $(VENV)/test.installed
 	HMHYBRID_PYTHON="$(CURDIR)/$(PYTHON)" scripts/with-locale scripts/with-postgres \
-		cargo test --workspace --no-fail-fast
+		scripts/with-redis cargo test --workspace --no-fail-fast
+
+# Runs the Compose stack and the testcontainers path on stand-ins for the base images.
+smoke:
+	scripts/compose-smoke
 
 lint: $(VENV)/lint.installed
 	cargo fmt --all --check
