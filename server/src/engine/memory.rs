@@ -16,7 +16,7 @@ use super::{
 use crate::{
     journal::Pressure,
     store::CommitSeq,
-    txn::{Answer, Context, Ran, Stop, Txn},
+    txn::{Answer, Context, Pending, Ran, Stop, Txn},
 };
 
 /// A request's progress from one try to the next.
@@ -196,7 +196,7 @@ impl Engine {
                 return Err(Detour::Forward);
             }
         }
-        let me = shared.map(|shared| shared.id);
+        let (me, any_open) = (shared.map(|shared| shared.id), !roster.open.is_empty());
         let mut open = me.and_then(|me| roster.open.get_mut(&me));
         let routes = routes(statements, calls)?;
         // A pause waits for those who already hold the table, so they go on.
@@ -252,13 +252,20 @@ impl Engine {
 
         match (&ran, open) {
             (Ok(()), open) if commit => {
-                open.into_iter()
-                    .for_each(|open| txn.absorb(&mut open.pending));
+                let mut whole = Pending::default();
+                match open {
+                    Some(open) => txn.absorb(&mut open.pending),
+                    None if any_open => txn.note_moves(&mut whole),
+                    None => {}
+                }
                 txn.commit(|record| {
                     self.journal.push(seq, record, now);
                     (*committed, job.needs, job.committed) = (seq, seq, true);
                 });
-                me.into_iter().for_each(|me| roster.close(me, true));
+                match me {
+                    Some(me) => roster.close(me, true),
+                    None => roster.follow_moves(&whole),
+                }
             }
             (Err(Stop::Failed(_)), _) => drop(txn),
             (_, Some(open)) => {

@@ -77,11 +77,8 @@ impl Roster {
             self.locks.release(of, id);
         }
         self.stop_waiting(id);
-        if committed && pending.moves_rows() {
-            self.open
-                .values_mut()
-                .flat_map(|other| &mut other.recheck)
-                .for_each(|recheck| pending.amend(recheck));
+        if committed {
+            self.follow_moves(&pending);
         }
         if !self.queues.is_empty() {
             for of in pending.held() {
@@ -89,6 +86,14 @@ impl Roster {
             }
         }
         self.departures.notify_waiters();
+    }
+
+    /// Tells the statements that wait where a commit has taken their rows.
+    pub fn follow_moves(&mut self, committed: &Pending) {
+        if committed.moves_rows() {
+            let rechecks = self.open.values_mut().flat_map(|open| &mut open.recheck);
+            rechecks.for_each(|recheck| committed.amend(recheck));
+        }
     }
 
     /// After a release. Those who wanted an outcome, or a row that has left, are done with this

@@ -117,7 +117,7 @@ impl Txn<'_> {
     }
 
     /// Notes where this step's rows went, for [`Pending::amend`].
-    fn note_moves(&self, pending: &mut Pending) {
+    pub fn note_moves(&self, pending: &mut Pending) {
         let changes = &self.scratch.undo[self.resumed..];
         // What a row became is what the next change to its slot found, or else what is there now.
         let mut later: HashMap<_, &[u8]> = HashMap::new();
