@@ -8,7 +8,6 @@ use super::{
     Detour, Engine, Parts,
     detour::Next,
     memory::{Job, unix_micros},
-    transaction::{End, Isolation},
 };
 use crate::{
     limits::{DURABLE_WAIT, MAX_CALLS},
@@ -156,12 +155,11 @@ impl Engine {
             let _places = match self.take(detour, &mut calls, &mut job).await {
                 Ok(Next::Retry(places)) => places,
                 Ok(Next::Forward) => return self.forward(calls, parts).await.into(),
-                // Waiting for a row means holding others meanwhile, as an open transaction does.
                 Ok(Next::Locked) => {
-                    return self
-                        .begin(Isolation::ReadCommitted)
-                        .step(calls, End::Commit)
-                        .await;
+                    return match self.wait_in_memory(&mut calls).await {
+                        Some(outcome) => outcome,
+                        None => self.forward(calls, parts).await.into(),
+                    };
                 }
                 Err(error) => return self.conclude(job, Err(error)),
             };

@@ -88,6 +88,23 @@ impl Engine {
         }))
     }
 
+    /// Runs a whole transaction that has to wait for a row, and so to hold others meanwhile as an
+    /// open one does. `None` if it has to go to PostgreSQL, and then it has had no effect: nobody
+    /// has seen its answers, so it can start again there without one of the scarce moved places.
+    pub(super) async fn wait_in_memory(self: &Arc<Self>, calls: &mut [Call]) -> Option<Outcome> {
+        let Transaction(shared) = self.begin(Isolation::ReadCommitted);
+        let progress = &mut *shared.progress.lock().await;
+        let mut job = Job::new(shared.began_unix_micros);
+        let stayed = shared.stay_in_memory(calls, &mut job, true).await;
+        shared.close(progress, None);
+        match stayed {
+            Ok(false) => None,
+            // One of its tables has left memory.
+            Err(error) if error.code == Code::SERIALIZATION_FAILURE => None,
+            stayed => Some(self.conclude(job, stayed.map(drop))),
+        }
+    }
+
     /// Rolls back the transactions that hold something and have been idle too long.
     pub(super) fn end_idle_transactions(&self) {
         let handles: Vec<Weak<Shared>> = self
@@ -185,7 +202,6 @@ impl Shared {
             Isolation::Default => engine.strict_by_default,
             level => level != Isolation::ReadCommitted,
         };
-        let mut _places = Vec::new();
         loop {
             match &mut progress.phase {
                 Phase::Failed(untold) => return Err(untold.take().unwrap_or_else(failed_earlier)),
@@ -195,18 +211,10 @@ impl Shared {
                     }
                     break;
                 }
-                Phase::Memory if strict => self.move_out(progress).await?,
-                Phase::Memory => {
-                    let Err(detour) = engine.in_memory(calls, job, Some(self), commit) else {
-                        return Ok(());
-                    };
-                    _places.clear();
-                    match engine.take(detour, calls, job).await? {
-                        Next::Retry(places) => _places = places,
-                        Next::Locked => self.wake.notified().await,
-                        Next::Forward => self.move_out(progress).await?,
-                    }
+                Phase::Memory if !strict && self.stay_in_memory(calls, job, commit).await? => {
+                    return Ok(());
                 }
+                Phase::Memory => self.move_out(progress).await?,
             }
         }
         if commit
@@ -216,6 +224,25 @@ impl Shared {
             remote.commit().await?;
         }
         Ok(())
+    }
+
+    /// Runs the calls through every wait. Returns false at one that belongs in PostgreSQL.
+    async fn stay_in_memory(
+        self: &Arc<Self>,
+        calls: &mut [Call],
+        job: &mut Job,
+        commit: bool,
+    ) -> Result<bool> {
+        let mut _places = Vec::new();
+        while let Err(detour) = self.engine.in_memory(calls, job, Some(self), commit) {
+            _places.clear();
+            match self.engine.take(detour, calls, job).await? {
+                Next::Retry(places) => _places = places,
+                Next::Locked => self.wake.notified().await,
+                Next::Forward => return Ok(false),
+            }
+        }
+        Ok(true)
     }
 
     async fn move_out(self: &Arc<Self>, progress: &mut Progress) -> Result<()> {
