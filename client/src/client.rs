@@ -63,7 +63,7 @@ impl Client {
     /// Runs the calls in order: all take effect, or none.
     pub async fn transaction(&self, calls: Vec<Call>) -> Result<Vec<Rows>> {
         let (job, ticket) = Job::whole(calls, true)?;
-        self.shared_lane().submit(iter::once(job), None).await;
+        self.shared_lane().submit([job], None).await;
         ticket.answer().await
     }
 
@@ -89,10 +89,16 @@ impl Client {
         }
         // Pipelines on one stream wait for each other, so prefer an idle one.
         let lane = self.lane_under(1);
-        let mut jobs = jobs.into_iter();
+        let mut jobs = jobs.into_iter().peekable();
         let mut stream = None;
         while jobs.len() > 0 {
-            let step = jobs.by_ref().take(MAX_PIPELINE_STEP);
+            let mut taken = 0;
+            let mut fits = |job: &Job| {
+                let first = taken == 0;
+                taken += job.caller.room;
+                first || taken <= MAX_PIPELINE_STEP
+            };
+            let step: Vec<Job> = iter::from_fn(|| jobs.next_if(&mut fits)).collect();
             stream = lane.submit(step, stream).await;
             if stream.is_none() {
                 break;

@@ -4,7 +4,9 @@ use prost::Message;
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
 use crate::error::{CONNECTION_FAILURE, LIMIT_EXCEEDED, PROTOCOL_VIOLATION, RETRY_TRANSACTION};
-use crate::limits::{ENVELOPE_BYTES, MAX_TRANSACTION_BYTES};
+use crate::limits::{
+    DECODED_ITEM_BYTES, ENVELOPE_BYTES, IN_FLIGHT_UNIT_BYTES, MAX_IN_FLIGHT, MAX_TRANSACTION_BYTES,
+};
 use crate::{Call, Error, Result, Rows, proto};
 
 pub(crate) type Answer = Result<Vec<Rows>>;
@@ -29,6 +31,8 @@ pub(crate) struct Job {
 /// What is kept of a [`Job`] until it is answered.
 pub(crate) struct Caller {
     pub kind: Kind,
+    /// Its share of [`MAX_IN_FLIGHT`]. A step has none.
+    pub room: usize,
     pub reply: oneshot::Sender<Answer>,
     /// The place of the interactive transaction that this request ends.
     pub seat: Option<OwnedSemaphorePermit>,
@@ -71,12 +75,16 @@ impl Job {
                 ))
                 .with_hint("Split it into smaller transactions, or into steps of one."));
         }
+        let items: usize = request.calls.iter().map(|call| 1 + call.params.len()).sum();
+        let units = (bytes + items * DECODED_ITEM_BYTES).div_ceil(IN_FLIGHT_UNIT_BYTES);
+        let room = step.map_or(units.clamp(1, MAX_IN_FLIGHT), |_| 0);
         let (reply, ticket) = oneshot::channel();
         let job = Job {
             request,
             bytes: bytes + ENVELOPE_BYTES,
             caller: Caller {
                 kind,
+                room,
                 reply,
                 seat: None,
             },

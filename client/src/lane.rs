@@ -1,6 +1,6 @@
 //! Shares one Pipeline stream among many callers, and opens another when it is lost.
 //!
-//! Invariant: a request is sent at most once. Each one-request transaction holds one permit of
+//! Invariant: a request is sent at most once. Each one-request transaction holds permits of
 //! `room` until it is answered, fails, or is dropped unsent. An interactive one holds a permit of
 //! `seats` from its first step to the answer to its last.
 //! Locks: `state` alone, never across an `.await`.
@@ -40,7 +40,7 @@ struct State {
 }
 
 impl State {
-    /// Moves queued jobs into a batch. Also counts those whose callers have gone.
+    /// Moves queued jobs into a batch. Also adds up the room of those whose callers have gone.
     fn take_batch(&mut self) -> (Vec<proto::Request>, usize) {
         let mut requests = Vec::with_capacity(self.queued.len());
         let (mut bytes, mut abandoned) = (0, 0);
@@ -49,7 +49,7 @@ impl State {
             .pop_front_if(|job| bytes == 0 || bytes + job.bytes <= MAX_BATCH_BYTES)
         {
             if job.is_abandoned() {
-                abandoned += 1;
+                abandoned += job.caller.room;
                 continue;
             }
             let id = self.free_ids.pop().unwrap_or_else(|| {
@@ -103,10 +103,11 @@ impl Lane {
     /// Jobs that must follow others on stream `after` are not queued if that one is gone.
     pub async fn submit(
         self: &Arc<Self>,
-        jobs: impl ExactSizeIterator<Item = Job>,
+        jobs: impl AsRef<[Job]> + IntoIterator<Item = Job>,
         after: Option<Generation>,
     ) -> Option<Generation> {
-        let permits = self.room.acquire_many(jobs.len() as u32).await;
+        let room: usize = jobs.as_ref().iter().map(|job| job.caller.room).sum();
+        let permits = self.room.acquire_many(room as u32).await;
         let permits = permits.expect("the semaphore is never closed");
         let stream = self.queue(jobs, after)?;
         permits.forget();
@@ -234,8 +235,8 @@ impl Lane {
     }
 
     fn give_back_room<'a>(&self, callers: impl Iterator<Item = &'a Caller>) {
-        let held = callers.filter(|caller| caller.kind == Kind::Whole);
-        self.room.add_permits(held.count());
+        self.room
+            .add_permits(callers.map(|caller| caller.room).sum());
     }
 }
 

@@ -8,6 +8,13 @@ pub const MAX_STREAMS: usize = 4;
 /// One-request transactions queued or unanswered on one stream. Further callers wait.
 pub const MAX_IN_FLIGHT: usize = 4096;
 
+/// A larger transaction counts against [`MAX_IN_FLIGHT`] once for each part of this size. That keeps
+/// them all to half of the bytes that the server reads ahead.
+pub const IN_FLIGHT_UNIT_BYTES: usize = 8 << 10;
+
+/// What the server holds for a call or a parameter, beyond its encoded size.
+pub(crate) const DECODED_ITEM_BYTES: usize = 64;
+
 /// Interactive transactions open on one stream. The first steps of further ones wait.
 ///
 /// Later steps never wait for room, since what fills the stream may be waiting for their locks.
@@ -18,7 +25,7 @@ pub const MAX_OPEN_TRANSACTIONS: usize = 1024;
 /// Single transactions share a stream, where they merge best, until it carries this many.
 pub const SPILL_IN_FLIGHT: usize = 256;
 
-/// Transactions of one pipeline that are queued in one step.
+/// How much of [`MAX_IN_FLIGHT`] a pipeline takes in one step.
 pub const MAX_PIPELINE_STEP: usize = 1024;
 
 /// Merging stops at this size. A larger transaction travels alone.
