@@ -42,8 +42,8 @@ pub async fn show(args: Status, out: &mut Output) -> Outcome {
 
 fn print_summary(status: &StatusResponse, out: &mut Output) -> io::Result<()> {
     let transactions = format!(
-        "{} in memory, {} forwarded",
-        status.memory_transactions, status.forwarded_transactions
+        "{} in memory, {} forwarded, {} waiting for a lock",
+        status.memory_transactions, status.forwarded_transactions, status.waiting_transactions
     );
     let commits = format!(
         "{} committed, {} durable, {} flushed",
@@ -115,6 +115,7 @@ fn status_json(status: &StatusResponse) -> Value {
         "statements": status.statements,
         "memory_transactions": status.memory_transactions,
         "forwarded_transactions": status.forwarded_transactions,
+        "waiting_transactions": status.waiting_transactions,
     })
 }
 

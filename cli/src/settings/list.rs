@@ -114,6 +114,14 @@ pub static SETTINGS: &[Setting] = &[
         ..PLAIN
     },
     Setting {
+        name: "idle_timeout",
+        value_name: "DURATION",
+        help: "An open transaction that sends nothing for this long is rolled back",
+        default: Some(|config| format!("{:?}", config.server.idle_timeout)),
+        apply: |config, text, _| set(&mut config.server.idle_timeout, duration(text)),
+        ..PLAIN
+    },
+    Setting {
         name: "write_through",
         value_name: "TABLES",
         help: "Tables never to own, so that others may write them; separated by commas",
