@@ -43,6 +43,26 @@ async fn concurrent_calls_share_messages() {
     assert_eq!(balance(&client).await, Ok(300));
 }
 
+#[tokio::test]
+async fn transactions_share_messages_and_send_none_to_begin_or_commit() {
+    let stack = Stack::start().await;
+    let relay = Relay::to(&stack.place.address).await;
+    let client = Client::connect(&relay.address).await.unwrap();
+    let two_steps = async |client: Client| {
+        let mut tx = client.begin();
+        let read = || Call::named("account").bind(1);
+        tx.call(read()).await.unwrap();
+        tx.commit_with(vec![read()]).await.unwrap();
+    };
+    two_steps(client.clone()).await;
+    assert_eq!(relay.messages_sent(), 2);
+
+    let callers: JoinSet<_> = (0..200).map(|_| two_steps(client.clone())).collect();
+    patiently(callers.join_all()).await;
+    let messages = relay.messages_sent();
+    assert!(messages <= 40, "{messages} messages");
+}
+
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn more_callers_than_fit_each_get_their_own_answer() {
     let stack = Stack::start().await;
