@@ -1,6 +1,6 @@
 //! Turns syntax into typed expressions.
 
-use hmhybrid_value::{Type, Value};
+use hmhybrid_value::{Type, Typmod, Value};
 use sqlparser::ast::{self, BinaryOperator as Binary, UnaryOperator as Unary};
 
 use super::{
@@ -216,7 +216,7 @@ impl Planner<'_> {
             E::TypedString(literal) => {
                 // `char 'abc'` has no length, unlike `'abc'::char`.
                 reject(&[(
-                    self.named_type(&literal.data_type)?.0 == Type::Bpchar,
+                    self.named_type(&literal.data_type)? == (Type::Bpchar, Typmod::length(1)),
                     "this char literal",
                 )])?;
                 self.value(&literal.value.value)

@@ -11,7 +11,7 @@ use crate::{
     expr::{Aggregate, Expr, Source, Sources},
     limits::MAX_SOURCES,
     schema::ColumnId,
-    sql::{name_of, parse_expr, unsupported},
+    sql::{name_of, parse_expr, unsupported, words},
 };
 
 /// Unquoted, these are functions even where a column has the name.
@@ -33,6 +33,7 @@ pub(super) struct Named {
 
 pub(super) struct Item {
     pub alias: String,
+    pub renamed: bool,
     pub source: Source,
     pub table: TableRef,
 }
@@ -96,9 +97,11 @@ impl Planner<'_> {
         }
         let source = self.sources;
         self.sources += 1;
+        let renamed = alias.is_some();
         let alias = alias.unwrap_or_else(|| self.tables[table].def.name.clone());
         self.scope().items.push(Item {
             alias,
+            renamed,
             source,
             table,
         });
@@ -122,6 +125,12 @@ impl Planner<'_> {
         bound
     }
 
+    /// Whether `schema.alias` can name the item. It cannot if the alias was written.
+    fn is_in_schema(&self, item: &Item, schema: &str) -> bool {
+        let own = words(&self.tables[item.table].def.sql_name).next();
+        !item.renamed && own.as_deref() == Some(schema)
+    }
+
     pub(super) fn resolve(&mut self, parts: &[ast::Ident]) -> Planned<Typed> {
         let names: Vec<String> = parts.iter().map(name_of).collect();
         let is_function =
@@ -135,11 +144,12 @@ impl Planner<'_> {
                     .filter(|c| c.name == *name)
                     .map(|c| c.value.clone())
                     .collect(),
-                [alias, name] => {
+                [schema @ .., alias, name] if schema.len() <= 1 => {
                     let items: Vec<&Item> = scope
                         .items
                         .iter()
                         .filter(|item| item.alias == *alias)
+                        .filter(|item| schema.iter().all(|schema| self.is_in_schema(item, schema)))
                         .collect();
                     match items[..] {
                         [] => continue,
