@@ -112,6 +112,10 @@ fn apply<'a>(op: &'a Op, operands: &'a [Expr], env: &Env<'a>) -> Result<Value<'a
                 .ok_or_else(Error::defer),
             null => Ok(null),
         },
+        Op::Label(labels) => match first()? {
+            Value::Text(text) if !labels.iter().any(|label| *label == text) => Err(Error::defer()),
+            label => Ok(label),
+        },
         Op::Midnight => Ok(first()?
             .cast(Type::Date, Type::Timestamp)
             .unwrap_or(AFTER_EVERY_TIMESTAMP)),
@@ -187,6 +191,7 @@ fn apply<'a>(op: &'a Op, operands: &'a [Expr], env: &Env<'a>) -> Result<Value<'a
                 .find(|value| !matches!(value, Ok(Value::Null)))
                 .unwrap_or(Ok(Value::Null))
         }
+        Op::Foresee => operands[0].foresee(env).map(|_| Value::Null),
         Op::Case => {
             for branch in operands.chunks_exact(2) {
                 if branch[0].is_true(env)? {

@@ -2,6 +2,7 @@
 
 mod aggregate;
 mod eval;
+mod foresee;
 mod order;
 mod show;
 
@@ -116,6 +117,8 @@ pub enum Op {
     },
     /// A cast from text, where only PostgreSQL can word a refusal.
     Parse(Type),
+    /// The same, to an enum with these labels.
+    Label(Arc<[String]>),
     /// A date as a timestamp for comparing, which cannot overflow.
     Midnight,
     Fit {
@@ -146,6 +149,8 @@ pub enum Op {
     Coalesce,
     /// Operands: a condition and a result for each branch, then the default.
     Case,
+    /// Fails if its operand could while PostgreSQL plans it, and is otherwise of no use.
+    Foresee,
 }
 
 impl Op {
@@ -167,7 +172,12 @@ impl Op {
                 !(to.is_text() || from.is_integer() && (to.is_float() || *to == Type::Numeric))
             }
             Op::Call(function, _) => function.can_fail(),
-            Op::Parse(_) | Op::Fit { .. } | Op::Domain(_) | Op::Negate(_) | Op::Arith(..) => true,
+            Op::Parse(_)
+            | Op::Label(_)
+            | Op::Fit { .. }
+            | Op::Domain(_)
+            | Op::Negate(_)
+            | Op::Arith(..) => true,
             op => op.sub().is_some(),
         }
     }
@@ -250,7 +260,7 @@ impl Expr {
     pub fn can_defer(&self) -> bool {
         self.has_op(|op| match op {
             Op::Call(function, _) => function.can_defer(),
-            op => matches!(op, Op::Parse(_)),
+            op => matches!(op, Op::Parse(_) | Op::Label(_)),
         })
     }
 

@@ -34,6 +34,8 @@ impl Planner<'_> {
             return Ok(typed.expr);
         } else if from.can_cast(to) {
             Op::Cast { from, to }
+        } else if let Some(labels) = self.labels(to).filter(|_| from.is_text()) {
+            Op::Label(labels)
         } else if from.is_text() && !to.is_opaque() {
             Op::Parse(to)
         } else {
@@ -103,6 +105,11 @@ impl Planner<'_> {
     }
 
     pub(super) fn assign(&mut self, typed: Typed, column: &ColumnDef) -> Planned<Expr> {
+        // A parameter of the column's own domain was checked as it came in.
+        if matches!(typed.expr, Expr::Param(at) if Some(self.signature.params[at]) == column.domain)
+        {
+            return Ok(typed.expr);
+        }
         self.convert(
             typed,
             column.domain.unwrap_or(column.ty),

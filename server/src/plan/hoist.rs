@@ -19,13 +19,14 @@ pub(super) fn fold(expr: Expr) -> Expr {
         .unwrap_or(expr)
 }
 
-/// Whether PostgreSQL leaves this step itself until it runs the statement.
-fn is_left_for_execution(expr: &Expr) -> bool {
+/// Whether PostgreSQL may leave this step itself until it runs the statement. It may also compute
+/// it while planning, to estimate a condition.
+pub(super) fn may_be_left(expr: &Expr) -> bool {
     match expr {
         Expr::Now => true,
         Expr::Apply(Op::Call(function, _), _) => !function.is_immutable(),
         Expr::Apply(Op::Cast { from, to }, _) => from.is_datetime() && from != to,
-        Expr::Apply(op, _) => matches!(op, Op::Domain(_) | Op::Parse(_)),
+        Expr::Apply(op, _) => matches!(op, Op::Domain(_) | Op::Parse(_) | Op::Label(_)),
         _ => false,
     }
 }
@@ -38,25 +39,44 @@ impl Planner<'_> {
     pub(super) fn hoist_under(&mut self, expr: Expr, guarded: bool) -> Expr {
         // A subquery may itself be folded away.
         let guarded = guarded || self.scopes.len() > 1;
-        self.lift(fold(expr), guarded)
+        let expr = fold(expr);
+        self.foresee(&expr);
+        self.lift(expr, guarded)
+    }
+
+    /// Has the call forwarded if `expr`, which depends on no row, fails.
+    pub(super) fn hoist_whole(&mut self, expr: Expr) -> Expr {
+        self.push_hoisted(expr, true)
+    }
+
+    fn push_hoisted(&mut self, expr: Expr, guarded: bool) -> Expr {
+        self.hoisted.push(Hoisted { expr, guarded });
+        Expr::Hoisted(self.hoisted.len() - 1)
+    }
+
+    /// One look at each outermost part that parameters could make fail without a row.
+    fn foresee(&mut self, expr: &Expr) {
+        if expr.may_fail_unread() {
+            self.hoist_whole(Expr::Apply(Op::Foresee, vec![expr.clone()]));
+        } else {
+            expr.operands().iter().for_each(|part| self.foresee(part));
+        }
     }
 
     fn lift(&mut self, expr: Expr, guarded: bool) -> Expr {
-        let whole = expr.needs_no_rows() && !expr.any(&mut is_left_for_execution);
+        // A domain is certain to be checked row by row.
+        let whole = expr.needs_no_rows() && !expr.has_op(|op| matches!(op, Op::Domain(_)));
         match expr {
             Expr::Apply(op, operands) if !whole => {
                 let guarded = guarded || op.is_lazy();
-                Expr::Apply(
-                    op,
-                    operands
-                        .into_iter()
-                        .map(|operand| self.lift(operand, guarded))
-                        .collect(),
-                )
+                let operands = operands
+                    .into_iter()
+                    .map(|operand| self.lift(operand, guarded));
+                Expr::Apply(op, operands.collect())
             }
             Expr::Apply(..) => {
-                self.hoisted.push(Hoisted { expr, guarded });
-                Expr::Hoisted(self.hoisted.len() - 1)
+                let guarded = guarded || expr.any(&mut may_be_left);
+                self.push_hoisted(expr, guarded)
             }
             leaf => leaf,
         }

@@ -7,13 +7,13 @@ use sqlparser::ast;
 use super::{
     Action, Claim, Insert, NewRow, OnConflict, Planned, Planner, Set,
     foreign::Writes,
-    hoist::fold,
+    hoist::{fold, may_be_left},
     reject,
     scope::Scope,
     write::{TARGET, reject_lists, target_column},
 };
 use crate::{
-    expr::{Expr, Op},
+    expr::Expr,
     schema::ColumnId,
     sql::{name_of, names_of, relation_name, unsupported},
 };
@@ -46,6 +46,7 @@ impl Planner<'_> {
         self.mention(TARGET, Some("excluded".into()))?;
         let items = std::mem::take(&mut self.scope().items);
         let rows = self.new_rows(insert)?;
+        let of_values = self.hoisted.len();
         self.scope().items = items;
         self.scope().columns = self.columns_of(TARGET, 0);
         let update = conflict
@@ -53,6 +54,11 @@ impl Planner<'_> {
             .transpose()?
             .flatten();
         let returning = self.returning(&insert.returning)?;
+
+        // These are computed before the values, any of which might fail first in PostgreSQL.
+        for part in &mut self.hoisted[of_values..] {
+            part.guarded = true;
+        }
 
         let updated = update.as_ref().map(|(set, _)| set.changing.clone());
         let def = self.def(TARGET);
@@ -132,13 +138,16 @@ impl Planner<'_> {
                     })
                 });
                 match sequences[..] {
-                    // What PostgreSQL folds, it computes before anything else.
-                    [] if expr.has_op(|op| matches!(op, Op::Domain(_)))
-                        || !expr.needs_no_rows() =>
-                    {
-                        row.values.push((column, self.hoist(expr)))
+                    [] if !expr.needs_no_rows() => {
+                        row.values.push((column, self.hoist_under(expr, true)))
                     }
-                    [] => row.values.push((column, fold(expr))),
+                    [] => match fold(expr) {
+                        // PostgreSQL would come to its failure after other values, and other rows.
+                        late if late.can_fail() && late.any(&mut may_be_left) => {
+                            row.values.push((column, self.hoist_whole(late)))
+                        }
+                        folded => row.values.push((column, folded)),
+                    },
                     [sequence] if !expr.has_op(|op| op.is_lazy() || op.sub().is_some()) => {
                         row.drawn.push((column, sequence, expr))
                     }

@@ -303,7 +303,11 @@ impl Txn<'_> {
             .rows
             .iter()
             .map(|row| Ok(layout.build(&evaluate(&row.values, &env)?)));
-        let built = built.collect::<Result<SmallVec<[Row; 1]>>>()?;
+        let built = match built.collect::<Result<SmallVec<[Row; 1]>>>() {
+            // What is computed from a subquery fails later than the rest.
+            Err(_) if !linked.plan.lists.is_empty() => return Err(Stop::Forward),
+            built => built?,
+        };
         let mut written = HashSet::new();
         for (row, plan) in built.into_iter().zip(&insert.rows) {
             let row = linked.complete(0, self.draw(run, plan, row)?)?;
