@@ -141,9 +141,41 @@ pub fn parse_statement(sql: &str) -> Result<Parsed, Unsupported> {
     let mut sql = sql.to_owned();
     let weaker_lock = extra.map(|extra| sql.replace_range(extra, "")).is_some();
     Ok(Parsed {
-        tree: parse(&sql, Parser::parse_statement)?,
+        tree: parse(&quote_conflict_target(sql), Parser::parse_statement)?,
         weaker_lock,
     })
+}
+
+/// The parser takes only names in `ON CONFLICT (...)`, so each item there is given to it as a
+/// quoted name that holds the item's SQL.
+fn quote_conflict_target(mut sql: String) -> String {
+    let code: Vec<_> = tokens(&sql)
+        .filter(|token| token.kind != TokenKind::Comment)
+        .collect();
+    let opens = code.windows(3).position(|three| {
+        let mut pairs = three.iter().zip(["on", "conflict", "("]);
+        pairs.all(|(token, word)| token.text.eq_ignore_ascii_case(word))
+    });
+    let Some(list) = opens.map(|at| &code[at + 2..]) else {
+        return sql;
+    };
+    let (mut depth, mut edges) = (0, Vec::new());
+    for token in list {
+        depth += i32::from(token.text == "(");
+        if depth == 1 && matches!(token.text, "(" | "," | ")") {
+            edges.push(token.offset);
+        }
+        depth -= i32::from(token.text == ")");
+        if depth == 0 {
+            break;
+        }
+    }
+    for pair in edges.windows(2).rev() {
+        let item = pair[0] + 1..pair[1];
+        let quoted = quote(&sql[item.clone()]);
+        sql.replace_range(item, &quoted);
+    }
+    sql
 }
 
 pub fn parse_expr(sql: &str) -> Result<ast::Expr, Unsupported> {

@@ -1,7 +1,5 @@
 //! INSERT, with its defaults, sequences and ON CONFLICT.
 
-use std::collections::BTreeSet;
-
 use sqlparser::ast;
 
 use super::{
@@ -10,12 +8,13 @@ use super::{
     hoist::{fold, may_be_left},
     reject,
     scope::Scope,
+    typing::Collated,
     write::{TARGET, reject_lists, target_column},
 };
 use crate::{
     expr::Expr,
-    schema::ColumnId,
-    sql::{name_of, names_of, relation_name, unsupported},
+    schema::{ColumnId, IndexPart},
+    sql::{name_of, names_of, parse_expr, relation_name, unsupported},
 };
 
 impl Planner<'_> {
@@ -192,6 +191,24 @@ impl Planner<'_> {
             }) => fold(self.condition(predicate)?).conjuncts(),
             _ => Vec::new(),
         };
+        let mut items = Vec::new();
+        if let Some(ast::ConflictTarget::Columns { columns, .. }) = target {
+            for quoted in columns {
+                let item = parse_expr(&quoted.value)?;
+                let bound = self.bind(&item)?;
+                // It would narrow the choice of index.
+                reject(&[(
+                    matches!(bound.collated, Collated::Explicitly(_)),
+                    "COLLATE in ON CONFLICT",
+                )])?;
+                items.push((
+                    matches!(item, ast::Expr::Identifier(_)),
+                    fold(self.term(bound)?.expr),
+                ));
+            }
+        }
+        // Whether each is a plain column, and what it computes.
+        let named: Vec<_> = items.iter().map(|(plain, expr)| (*plain, expr)).collect();
         let uniques = &self.tables[TARGET]
             .rules
             .as_ref()
@@ -205,20 +222,13 @@ impl Planner<'_> {
                 Some(ast::ConflictTarget::OnConstraint(name)) => {
                     names_of(name) == [def.indexes[unique.position].name.as_str()]
                 }
-                Some(ast::ConflictTarget::Columns { columns, .. }) => {
-                    let named: BTreeSet<_> = columns
-                        .iter()
-                        .map(|name| def.column(&name_of(name)))
+                Some(ast::ConflictTarget::Columns { .. }) => {
+                    let parts = spec.key.iter().zip(&def.indexes[unique.position].parts);
+                    let parts: Vec<_> = parts
+                        .map(|(term, part)| (matches!(part, IndexPart::Column(_)), &term.expr))
                         .collect();
-                    let column = |expr: &Expr| {
-                        if let Expr::Column(_, field) = expr {
-                            Some(field.column())
-                        } else {
-                            None
-                        }
-                    };
-                    let same_key =
-                        named == spec.key.iter().map(|term| column(&term.expr)).collect();
+                    let same_key = parts.iter().all(|part| named.contains(part))
+                        && named.iter().all(|item| parts.contains(item));
                     let predicate = spec
                         .condition
                         .clone()
