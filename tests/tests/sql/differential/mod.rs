@@ -1,0 +1,68 @@
+//! Random schemas and statements, run through the server and on a second database.
+//!
+//! | variable | effect |
+//! |---|---|
+//! | `HMHYBRID_STATEMENTS` | how many statements to compare, at least |
+//! | `HMHYBRID_SEED` | the first round's seed; each later round takes the next number |
+//!
+//! A round is one schema, and depends on its seed alone.
+
+mod answer;
+mod database;
+mod report;
+mod round;
+mod sequences;
+mod tally;
+
+use std::{env, time::Instant};
+
+use tally::Tally;
+
+/// About 20 seconds of a debug build.
+const STATEMENTS: u64 = 12_000;
+const FIRST_SEED: u64 = 1;
+/// A round ends at its first difference, and the run at this many.
+const MAX_DIFFERENCES: usize = 5;
+const ROUNDS_PER_REPORT: u64 = 25;
+/// Forwarding everything would also give the same answers.
+const MIN_MEMORY_PERCENT: f64 = 70.0;
+
+fn setting(name: &str, default: u64) -> u64 {
+    let parse = |text: String| {
+        text.parse()
+            .unwrap_or_else(|_| panic!("{name} is a whole number"))
+    };
+    env::var(name).map_or(default, parse)
+}
+
+#[tokio::test]
+async fn random_statements_answer_as_postgres_does() {
+    let wanted = setting("HMHYBRID_STATEMENTS", STATEMENTS);
+    let first = setting("HMHYBRID_SEED", FIRST_SEED);
+    let (mut tally, started) = (Tally::default(), Instant::now());
+    let mut differing = Vec::new();
+    while tally.statements < wanted && differing.len() < MAX_DIFFERENCES {
+        let seed = first.wrapping_add(tally.rounds);
+        if let Err(difference) = round::run(seed, &mut tally).await {
+            println!("DIFFERENCE with HMHYBRID_SEED={seed}\n{difference}\n");
+            differing.push(seed);
+        }
+        tally.rounds += 1;
+        if tally.rounds % ROUNDS_PER_REPORT == 0 {
+            println!(
+                "{} statements after {:.0?}",
+                tally.statements,
+                started.elapsed()
+            );
+        }
+    }
+    println!("from seed {first}, in {:.0?}:\n{tally}", started.elapsed());
+    assert!(
+        differing.is_empty(),
+        "these seeds gave differences: {differing:?}"
+    );
+    assert!(
+        tally.memory_percent() >= MIN_MEMORY_PERCENT,
+        "too much was forwarded"
+    );
+}
