@@ -97,6 +97,23 @@ impl Engine {
         }))
     }
 
+    /// Runs a whole transaction that has to wait for a row, and so to hold others meanwhile as an
+    /// open one does. `None` if it has to go to PostgreSQL, and then it has had no effect: nobody
+    /// has seen its answers, so it can start again there without one of the scarce moved places.
+    pub(super) async fn wait_in_memory(self: &Arc<Self>, calls: &mut [Call]) -> Option<Outcome> {
+        let Transaction(shared) = self.begin(Isolation::ReadCommitted);
+        let progress = &mut *shared.progress.lock().await;
+        let mut job = Job::new(shared.began_unix_micros);
+        let stayed = shared.stay_in_memory(calls, &mut job, true).await;
+        shared.close(progress, None);
+        match stayed {
+            Ok(false) => None,
+            // One of its tables has left memory.
+            Err(error) if error.code == Code::SERIALIZATION_FAILURE => None,
+            stayed => Some(self.conclude(job, stayed.map(drop))),
+        }
+    }
+
     /// Rolls back the transactions that hold something and have been idle too long.
     pub(super) fn end_idle_transactions(&self) {
         let handles: Vec<Weak<Shared>> = self

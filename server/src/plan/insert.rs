@@ -1,21 +1,20 @@
 //! INSERT, with its defaults, sequences and ON CONFLICT.
 
-use std::collections::BTreeSet;
-
 use sqlparser::ast;
 
 use super::{
     Action, Claim, Insert, NewRow, OnConflict, Planned, Planner, Set,
     foreign::Writes,
-    hoist::fold,
+    hoist::{fold, may_be_left},
     reject,
     scope::Scope,
+    typing::Collated,
     write::{TARGET, reject_lists, target_column},
 };
 use crate::{
-    expr::{Expr, Op},
-    schema::ColumnId,
-    sql::{name_of, names_of, relation_name, unsupported},
+    expr::Expr,
+    schema::{ColumnId, IndexPart},
+    sql::{name_of, names_of, parse_expr, relation_name, unsupported},
 };
 
 impl Planner<'_> {
@@ -46,6 +45,7 @@ impl Planner<'_> {
         self.mention(TARGET, Some("excluded".into()))?;
         let items = std::mem::take(&mut self.scope().items);
         let rows = self.new_rows(insert)?;
+        let of_values = self.hoisted.len();
         self.scope().items = items;
         self.scope().columns = self.columns_of(TARGET, 0);
         let update = conflict
@@ -53,6 +53,11 @@ impl Planner<'_> {
             .transpose()?
             .flatten();
         let returning = self.returning(&insert.returning)?;
+
+        // These are computed before the values, any of which might fail first in PostgreSQL.
+        for part in &mut self.hoisted[of_values..] {
+            part.guarded = true;
+        }
 
         let updated = update.as_ref().map(|(set, _)| set.changing.clone());
         let def = self.def(TARGET);
@@ -132,13 +137,16 @@ impl Planner<'_> {
                     })
                 });
                 match sequences[..] {
-                    // What PostgreSQL folds, it computes before anything else.
-                    [] if expr.has_op(|op| matches!(op, Op::Domain(_)))
-                        || !expr.needs_no_rows() =>
-                    {
-                        row.values.push((column, self.hoist(expr)))
+                    [] if !expr.needs_no_rows() => {
+                        row.values.push((column, self.hoist_under(expr, true)))
                     }
-                    [] => row.values.push((column, fold(expr))),
+                    [] => match fold(expr) {
+                        // PostgreSQL would come to its failure after other values, and other rows.
+                        late if late.can_fail() && late.any(&mut may_be_left) => {
+                            row.values.push((column, self.hoist_whole(late)))
+                        }
+                        folded => row.values.push((column, folded)),
+                    },
                     [sequence] if !expr.has_op(|op| op.is_lazy() || op.sub().is_some()) => {
                         row.drawn.push((column, sequence, expr))
                     }
@@ -183,6 +191,24 @@ impl Planner<'_> {
             }) => fold(self.condition(predicate)?).conjuncts(),
             _ => Vec::new(),
         };
+        let mut items = Vec::new();
+        if let Some(ast::ConflictTarget::Columns { columns, .. }) = target {
+            for quoted in columns {
+                let item = parse_expr(&quoted.value)?;
+                let bound = self.bind(&item)?;
+                // It would narrow the choice of index.
+                reject(&[(
+                    matches!(bound.collated, Collated::Explicitly(_)),
+                    "COLLATE in ON CONFLICT",
+                )])?;
+                items.push((
+                    matches!(item, ast::Expr::Identifier(_)),
+                    fold(self.term(bound)?.expr),
+                ));
+            }
+        }
+        // Whether each is a plain column, and what it computes.
+        let named: Vec<_> = items.iter().map(|(plain, expr)| (*plain, expr)).collect();
         let uniques = &self.tables[TARGET]
             .rules
             .as_ref()
@@ -196,20 +222,13 @@ impl Planner<'_> {
                 Some(ast::ConflictTarget::OnConstraint(name)) => {
                     names_of(name) == [def.indexes[unique.position].name.as_str()]
                 }
-                Some(ast::ConflictTarget::Columns { columns, .. }) => {
-                    let named: BTreeSet<_> = columns
-                        .iter()
-                        .map(|name| def.column(&name_of(name)))
+                Some(ast::ConflictTarget::Columns { .. }) => {
+                    let parts = spec.key.iter().zip(&def.indexes[unique.position].parts);
+                    let parts: Vec<_> = parts
+                        .map(|(term, part)| (matches!(part, IndexPart::Column(_)), &term.expr))
                         .collect();
-                    let column = |expr: &Expr| {
-                        if let Expr::Column(_, field) = expr {
-                            Some(field.column())
-                        } else {
-                            None
-                        }
-                    };
-                    let same_key =
-                        named == spec.key.iter().map(|term| column(&term.expr)).collect();
+                    let same_key = parts.iter().all(|part| named.contains(part))
+                        && named.iter().all(|item| parts.contains(item));
                     let predicate = spec
                         .condition
                         .clone()
