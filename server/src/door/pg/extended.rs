@@ -259,8 +259,15 @@ impl Session<'_> {
 
     async fn describe_statement(&mut self, frame: &Bytes, name: &[u8]) -> Handled {
         let (statement, role) = self.statement(name).await?.unzip();
+        // A failed transaction still describes a statement that returns no rows.
+        let has_no_rows = |role: &Role| match role {
+            Role::Control { .. } => true,
+            Role::Matched(found) => found.compiled.signature.outputs.is_empty(),
+            Role::Other => false,
+        };
         match role {
-            Some(role) if self.knows(&role).await? => {
+            Some(role) if self.has_failed() && has_no_rows(&role) || self.knows(&role).await? => {
+                self.drain().await?;
                 let (params, outputs) = match &role {
                     Role::Matched(found) => (
                         &found.param_types[..],

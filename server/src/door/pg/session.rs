@@ -24,7 +24,7 @@ use super::{
     reply,
 };
 use crate::{
-    engine::{Attached, Engine, Way, failed_earlier},
+    engine::{Attached, Engine, Way},
     limits::REPLY_BYTES,
     store::CommitSeq,
 };
@@ -46,6 +46,13 @@ impl From<Error> for Fault {
 }
 
 pub type Handled<T = ()> = Result<T, Fault>;
+
+fn failed_earlier() -> Error {
+    Error::new(
+        Code::TRANSACTION_FAILED,
+        "current transaction is aborted, commands ignored until end of transaction block",
+    )
+}
 
 /// The way to the client, which replies take only once the journal has caught up with them.
 pub struct Outlet<'a> {
