@@ -42,7 +42,7 @@ pub use execute::{Call, Outcome, Target};
 pub use matching::{Argument, Match};
 pub use relay::Parts;
 pub use status::{IndexReport, StatementReport, TableMode};
-pub use transaction::{End, Isolation, Transaction, failed_earlier};
+pub use transaction::{End, Isolation, Transaction};
 pub use way::Way;
 
 use crate::{

@@ -147,8 +147,11 @@ impl Session<'_> {
     /// Has PostgreSQL take over a transaction that failed in memory: it knows best what such a
     /// transaction still accepts.
     pub async fn share_failure(&mut self) -> Handled {
-        if !self.tx.failed || self.tx.untold.is_some() {
-            return self.check_alive();
+        if let Some(error) = self.tx.untold.take() {
+            return Err(error.into());
+        }
+        if !self.tx.failed {
+            return Ok(());
         }
         self.drain().await?;
         self.move_to_backend().await?;
