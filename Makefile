@@ -9,7 +9,7 @@ demo:
 
 test: $(VENV)/test.installed
 	HMHYBRID_PYTHON="$(CURDIR)/$(PYTHON)" scripts/with-locale scripts/with-postgres \
-		cargo test --workspace --no-fail-fast
+		scripts/with-clients cargo test --workspace --no-fail-fast
 
 lint: $(VENV)/lint.installed
 	cargo fmt --all --check
