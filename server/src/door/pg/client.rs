@@ -62,6 +62,10 @@ impl Client {
         while let Some(length) =
             frame_length(&self.input)?.filter(|&length| length <= self.input.len())
         {
+            // COPY data that was sent ahead stays here, for the COPY in the batch to read.
+            if b"dcf".contains(&self.input[0]) && !batch.frames.is_empty() {
+                return Ok(true);
+            }
             let frame = self.input.split_to(length).freeze();
             let is_last = !b"PBDEC".contains(&frame[0]);
             batch.bytes += length;
