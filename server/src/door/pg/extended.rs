@@ -361,6 +361,7 @@ impl Session<'_> {
             Portal::Ready(_, call) => {
                 self.run_queue(false).await?;
                 self.check_alive()?;
+                self.note_draws(&bound);
                 let mut tried = self.try_in_memory(&mut [call], false).await;
                 tried.finished?;
                 let Some(answer) = tried.answers.pop() else {

@@ -62,9 +62,14 @@ impl Session<'_> {
 
     pub fn enqueue(&mut self, bound: Arc<Bound>, call: Call) -> Handled {
         self.check_alive()?;
+        self.note_draws(&bound);
         self.queue.bound.push((bound, self.queue.replies.len()));
         self.queue.calls.push(call);
         Ok(())
+    }
+
+    pub fn note_draws(&mut self, bound: &Bound) {
+        self.stale_sequences |= bound.found.plan.draws().next().is_some();
     }
 
     pub fn queue_is_long(&self) -> bool {

@@ -257,6 +257,10 @@ impl Session<'_> {
         if in_block && !self.tx.remote {
             self.move_to_backend().await?;
         }
+        if !failed && std::mem::take(&mut self.stale_sequences) {
+            // Better an error than the id of an earlier row.
+            self.backend.queue_hidden("DISCARD SEQUENCES");
+        }
         match permit {
             // PostgreSQL will refuse all but the end of the transaction or of a savepoint.
             _ if failed => {}

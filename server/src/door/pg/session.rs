@@ -116,6 +116,8 @@ pub struct Session<'a> {
     pub environment: Option<Environment>,
     /// PostgreSQL may still hold a permit from an earlier write.
     pub stale_permit: bool,
+    /// Memory has drawn from a sequence, so PostgreSQL's `currval` and `lastval` are out of date.
+    pub stale_sequences: bool,
     /// A request has failed, and messages are dropped up to the next Sync.
     skipping: bool,
     /// The batch's Sync came during a COPY, and so does not count.
@@ -149,6 +151,7 @@ impl<'a> Session<'a> {
             tx: Transaction::default(),
             environment: None,
             stale_permit: false,
+            stale_sequences: false,
             skipping: false,
             sync_void: false,
         }
