@@ -14,7 +14,7 @@ load:
 
 test: $(VENV)/test.installed
 	HMHYBRID_PYTHON="$(CURDIR)/$(PYTHON)" scripts/with-locale scripts/with-postgres \
-		scripts/with-redis cargo test --workspace --no-fail-fast
+		scripts/with-redis scripts/with-clients cargo test --workspace --no-fail-fast
 
 # Runs the Compose stack and the testcontainers path on stand-ins for the base images.
 smoke:

@@ -24,7 +24,7 @@ use super::{
     reply,
 };
 use crate::{
-    engine::{Attached, Engine, Way, failed_earlier},
+    engine::{Attached, Engine, Way},
     limits::REPLY_BYTES,
     store::CommitSeq,
 };
@@ -46,6 +46,13 @@ impl From<Error> for Fault {
 }
 
 pub type Handled<T = ()> = Result<T, Fault>;
+
+fn failed_earlier() -> Error {
+    Error::new(
+        Code::TRANSACTION_FAILED,
+        "current transaction is aborted, commands ignored until end of transaction block",
+    )
+}
 
 /// The way to the client, which replies take only once the journal has caught up with them.
 pub struct Outlet<'a> {
@@ -109,6 +116,8 @@ pub struct Session<'a> {
     pub environment: Option<Environment>,
     /// PostgreSQL may still hold a permit from an earlier write.
     pub stale_permit: bool,
+    /// Memory has drawn from a sequence, so PostgreSQL's `currval` and `lastval` are out of date.
+    pub stale_sequences: bool,
     /// A request has failed, and messages are dropped up to the next Sync.
     skipping: bool,
     /// The batch's Sync came during a COPY, and so does not count.
@@ -142,6 +151,7 @@ impl<'a> Session<'a> {
             tx: Transaction::default(),
             environment: None,
             stale_permit: false,
+            stale_sequences: false,
             skipping: false,
             sync_void: false,
         }
