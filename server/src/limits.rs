@@ -84,6 +84,8 @@ pub const SEQUENCE_BLOCK_LIFE: Duration = Duration::from_secs(2);
 // Journal and flusher.
 pub const GROUP_BYTES: usize = MIB;
 pub const FLUSH_BYTES: usize = 16 * MIB;
+/// From this many rows on, COPY inserts faster than INSERT does.
+pub const MIN_COPY_ROWS: usize = 64;
 pub const FLUSH_STATEMENT_ROWS: usize = 4000;
 /// The backlog that writers may build up follows the flusher's speed, within these bounds.
 pub const MIN_BACKLOG_BYTES: usize = 256 << 10;

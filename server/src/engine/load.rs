@@ -14,7 +14,7 @@ use crate::{
     plan::Claim,
     postgres::{describe::Footprint, load, triggers},
     settings::Loading,
-    store::{CommitSeq, Table},
+    store::Table,
 };
 
 impl Engine {
@@ -54,9 +54,6 @@ impl Engine {
         let fingerprint = triggers::install(conn, def, layout, need.claim, self.epoch).await?;
 
         let mut table = Table::new(def.clone(), layout, need.keeps_rows());
-        for spec in need.indexes.values() {
-            table.build_index(spec, 0);
-        }
         let mut loading = Loading {
             table: def.sql_name.clone(),
             rows: 0,
@@ -71,7 +68,7 @@ impl Engine {
                     format!("it has over {MAX_TABLE_ROWS} rows"),
                 ));
             }
-            table.insert(row, CommitSeq::default());
+            table.load(row);
             loading.rows += 1;
             if loading.rows.is_multiple_of(PROGRESS_ROWS) {
                 (self.progress)(&loading);
@@ -87,6 +84,14 @@ impl Engine {
         loading.done = true;
         (self.progress)(&loading);
         loaded?;
+        let specs = need.indexes.values().cloned().collect();
+        let indexing = tokio::task::spawn_blocking(move || {
+            table.index_loaded_rows(specs);
+            table
+        });
+        let table = indexing
+            .await
+            .map_err(|panic| Error::new(Code::INTERNAL, panic.to_string()))?;
 
         {
             // Forwarded writes that began before this point have not paused the table.

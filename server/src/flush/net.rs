@@ -161,6 +161,10 @@ where
         rows,
     };
     let mut batches: Vec<Batch<'a>> = grouped.into_iter().map(batch).collect();
+    // In key order, PostgreSQL finds the pages of the key's index already at hand.
+    for batch in &mut batches {
+        batch.rows.sort_by_key(|(key, _)| *key);
+    }
     batches.sort_by_key(|batch| {
         let depth = targets[&batch.layout].ancestors;
         if batch.op == Op::Delete {

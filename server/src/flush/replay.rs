@@ -18,7 +18,7 @@ use sqlx::{
 use super::{
     handover::statements,
     net::{Batch, arrange},
-    statement::{Array, Statement, refusal, spell},
+    statement::{Array, Statement, refusal, spell, spell_copy},
     target::{Targets, layouts, resolve},
 };
 use crate::{
@@ -144,6 +144,15 @@ impl Replay<'_> {
 
     async fn write(&mut self, batch: &Batch<'_>) -> Result<()> {
         let target = &self.targets[&batch.layout];
+        if let Some((sql, data)) = spell_copy(batch, target) {
+            let mut copy = self.conn.copy_in_raw(&sql).await.map_err(pg_error)?;
+            copy.send(data).await.map_err(pg_error)?;
+            // An outside trigger can swallow rows.
+            return match copy.finish().await.map_err(pg_error)? == batch.rows.len() as u64 {
+                true => Ok(()),
+                false => Err(refusal(target, "did not take every row")),
+            };
+        }
         for Statement { sql, arrays, rows } in spell(batch, target, None)? {
             let query = arrays
                 .into_iter()

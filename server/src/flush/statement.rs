@@ -8,7 +8,7 @@ use super::{
 };
 use crate::{
     journal::record::{Cell, Op, corrupt, key_fields},
-    limits::FLUSH_STATEMENT_ROWS,
+    limits::{FLUSH_STATEMENT_ROWS, MIN_COPY_ROWS},
     plan::LockMode,
 };
 
@@ -34,12 +34,13 @@ impl Array {
             bytes,
         }
     }
+}
 
-    fn push(&mut self, cell: Cell<'_>) {
-        let length = cell.map_or(-1, |bytes| bytes.len() as i32);
-        self.bytes.extend_from_slice(&length.to_be_bytes());
-        self.bytes.extend_from_slice(cell.unwrap_or_default());
-    }
+/// As arrays and binary COPY both have it.
+fn push_cell(out: &mut Vec<u8>, cell: Cell<'_>) {
+    let length = cell.map_or(-1, |bytes| bytes.len() as i32);
+    out.extend_from_slice(&length.to_be_bytes());
+    out.extend_from_slice(cell.unwrap_or_default());
 }
 
 pub struct Statement {
@@ -140,7 +141,7 @@ pub fn spell(batch: &Batch<'_>, target: &Target, lock: Option<LockMode>) -> Resu
             arrays
                 .iter_mut()
                 .zip(cells)
-                .for_each(|(array, cell)| array.push(cell));
+                .for_each(|(array, cell)| push_cell(&mut array.bytes, cell));
         }
         Statement {
             sql: sql.clone(),
@@ -149,4 +150,39 @@ pub fn spell(batch: &Batch<'_>, target: &Target, lock: Option<LockMode>) -> Resu
         }
     });
     Ok(statements.collect())
+}
+
+/// The COPY and its data for a large batch of inserts, if no value needs a conversion.
+pub fn spell_copy(batch: &Batch<'_>, target: &Target) -> Option<(String, Vec<u8>)> {
+    if batch.op != Op::Insert || batch.rows.len() < MIN_COPY_ROWS {
+        return None;
+    }
+    let name = |&column: &usize| {
+        target
+            .columns
+            .get(column)
+            .filter(|column| column.as_stored)?
+            .sql_name
+            .as_deref()
+    };
+    let names: Vec<&str> = target
+        .key
+        .iter()
+        .chain(&batch.columns)
+        .map(name)
+        .collect::<Option<_>>()?;
+    let sql = format!(
+        "COPY {} ({}) FROM STDIN (FORMAT binary)",
+        target.sql_name.as_ref()?,
+        names.join(", ")
+    );
+    // The signature, no flags and no extension.
+    let mut data = b"PGCOPY\n\xff\r\n\0\0\0\0\0\0\0\0\0".to_vec();
+    for (key, cells) in &batch.rows {
+        data.extend_from_slice(&(names.len() as i16).to_be_bytes());
+        let cells = key_fields(key).chain(cells.iter().map(|(_, cell)| *cell));
+        cells.for_each(|cell| push_cell(&mut data, cell));
+    }
+    data.extend_from_slice(&(-1_i16).to_be_bytes());
+    Some((sql, data))
 }

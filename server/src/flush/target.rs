@@ -30,6 +30,7 @@ pub const RESOLVE: &str = "
             SELECT json_agg(json_build_object(
                 'sql_name', quote_ident(a.attname),
                 'stored_oid', t.oid::bigint,
+                'as_stored', coalesce(a.atttypid = c.type, false),
                 'array_oid', t.typarray::bigint,
                 'array_type', format_type(t.typarray, -1),
                 'cast', CASE WHEN c.type = 0 AND a.attname IS NOT NULL
@@ -65,6 +66,8 @@ pub struct TargetColumn {
     pub sql_name: Option<String>,
     /// The type of the journal's bytes, and its array type.
     pub stored_oid: u32,
+    /// The column has that very type.
+    pub as_stored: bool,
     pub array_oid: u32,
     pub array_type: String,
     /// What turns text into the column's type, where the journal holds text.

@@ -52,6 +52,10 @@ impl Postings {
         one.into_iter().chain(many)
     }
 
+    pub fn reserve_short(&mut self, keys: usize) {
+        self.short.reserve(keys);
+    }
+
     pub fn add(&mut self, key: &Key, id: RowId) {
         let alone = Posting(id.0);
         let posting = match short(key) {

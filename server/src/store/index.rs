@@ -12,7 +12,7 @@ use super::{
     hash::Postings,
     summary::{Group, Groups},
 };
-use crate::expr::{SortKey, SortTerm};
+use crate::expr::{SortKey, SortTerm, Term};
 
 enum Body {
     Hash(Postings),
@@ -58,6 +58,17 @@ impl Index {
             body,
             unbuilt_from: None,
             last_unstamped: CommitSeq::default(),
+        }
+    }
+
+    /// Makes room at once for a table of `rows`, where it is certain that they will need it.
+    pub(super) fn reserve(&mut self, rows: usize) {
+        let small = |term: &Term| term.ty.is_integer();
+        if let (Body::Hash(postings), true, None) =
+            (&mut self.body, self.spec.unique, &self.spec.condition)
+            && self.spec.key.iter().all(small)
+        {
+            postings.reserve_short(rows);
         }
     }
 

@@ -2,6 +2,7 @@
 
 use std::{collections::HashMap, sync::Arc};
 
+use parking_lot::Mutex;
 use slab::Slab;
 use smallvec::SmallVec;
 
@@ -60,6 +61,37 @@ impl Table {
             });
         }
         table
+    }
+
+    /// Adds a row to a new table, ahead of [`Table::index_loaded_rows`].
+    pub fn load(&mut self, row: Row) {
+        self.rows.push(Some(row));
+    }
+
+    /// Builds the primary key's index and those for `specs`, on all cores. One index at a time is
+    /// far kinder to the processor's caches than one row at a time.
+    pub fn index_loaded_rows(&mut self, specs: Vec<IndexSpec>) {
+        for spec in specs {
+            if !self.by_identity.contains_key(&spec.identity) {
+                self.attach(spec);
+            }
+        }
+        let threads = std::thread::available_parallelism()
+            .map_or(1, usize::from)
+            .min(self.indexes.len());
+        let (rows, due) = (&self.rows, Mutex::new(self.indexes.iter_mut()));
+        let build = || {
+            for (_, index) in std::iter::from_fn(|| due.lock().next()) {
+                index.reserve(rows.len());
+                for (at, row) in rows.iter().enumerate() {
+                    index.shift(RowId(at as u32), None, row.as_deref());
+                }
+            }
+        };
+        std::thread::scope(|scope| {
+            (1..threads).for_each(|_| drop(scope.spawn(build)));
+            build();
+        });
     }
 
     pub fn len(&self) -> usize {
