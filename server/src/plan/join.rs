@@ -4,7 +4,8 @@ use sqlparser::ast::{self, JoinConstraint, JoinOperator};
 
 use super::{
     Claim, Join, Planned, Planner, Step, TableRef,
-    access::{Access, Goal, Reach},
+    access::{Access, Reach},
+    goal::Goal,
     reject,
     scope::Named,
 };

@@ -10,6 +10,7 @@ mod call;
 mod catalog;
 mod convert;
 mod foreign;
+mod goal;
 mod hoist;
 mod insert;
 mod join;
@@ -19,6 +20,7 @@ mod rules;
 mod scope;
 mod select;
 mod typing;
+mod view;
 mod write;
 
 use std::{cell::RefCell, collections::HashSet, sync::Arc};

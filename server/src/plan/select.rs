@@ -5,8 +5,8 @@ use sqlparser::ast;
 
 use super::{
     Action, Grouping, ListPlan, LockMode, Locking, Planned, Planner, Query, WhenLocked,
-    access::Goal,
     bind::signed_number,
+    goal::Goal,
     reject,
     scope::{Named, Scope},
     typing::{Collated, Typed, operand_type},

@@ -5,8 +5,8 @@ use std::collections::BTreeSet;
 use sqlparser::ast;
 
 use super::{
-    Action, Assignments, Claim, Planned, Planner, Set, TableRef, Target, access::Goal,
-    foreign::Writes, join::From, reject, scope::Scope, typing::Typed,
+    Action, Assignments, Claim, Planned, Planner, Set, TableRef, Target, foreign::Writes,
+    goal::Goal, join::From, reject, scope::Scope, typing::Typed,
 };
 use crate::{
     expr::{Expr, Term},

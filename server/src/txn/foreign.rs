@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Context, Linked, Ran, Stop, Txn, spend, violation, write::evaluate};
+use super::{Context, Linked, Ran, Stop, Txn, check::evaluate, spend, violation};
 use crate::{
     expr::Env,
     journal::record::Flags,

@@ -4,6 +4,7 @@
 //! transaction changes rows in place under that lock, and before letting go either commits or
 //! undoes them. One that stays open keeps its changes aside, and applies them anew for each step.
 
+mod check;
 mod foreign;
 mod locks;
 mod open;

@@ -11,9 +11,9 @@ use smallvec::SmallVec;
 
 use super::{
     Answer, Context, Linked, Param, Ran, Stop, Txn,
+    check::{Values, evaluate},
     locks::{Lockable, Need},
     scan::Reader,
-    write::{Values, evaluate},
 };
 use crate::{
     expr::{Env, Term},

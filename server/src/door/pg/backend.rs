@@ -13,8 +13,8 @@ use postgres_protocol::message::frontend;
 
 use super::{
     message::{HEADER_BYTES, violation},
+    outlet::Outlet,
     prepared::Prepared,
-    session::Outlet,
 };
 use crate::limits::REPLY_BYTES;
 
@@ -204,7 +204,7 @@ impl Backend {
     async fn copy_in(&mut self, outlet: &mut Outlet<'_>) -> Result<()> {
         outlet.send().await?;
         loop {
-            let frame = outlet.client.frame().await?;
+            let frame = outlet.receive().await?;
             match frame[0] {
                 b'H' | b'S' => continue,
                 b'd' | b'c' | b'f' => self.conn.outgoing().put_slice(&frame),

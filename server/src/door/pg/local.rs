@@ -10,7 +10,8 @@ use super::{
     codec,
     prepared::{Bound, Origin},
     reply,
-    session::{Handled, Session, Transaction},
+    session::{Handled, Session},
+    transaction::Transaction,
 };
 use crate::{
     engine::{Call, Tried},

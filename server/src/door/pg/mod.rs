@@ -12,12 +12,15 @@ mod extended;
 mod local;
 mod login;
 mod message;
+mod outlet;
 mod prepared;
+mod reach;
 mod remote;
 mod reply;
 mod scram;
 mod session;
 mod simple;
+mod transaction;
 
 use std::{
     net::SocketAddr,

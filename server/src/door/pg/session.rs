@@ -1,4 +1,4 @@
-//! One client's session: the loop over its messages, and the state of its transaction.
+//! One client's session: the loop over its messages.
 //!
 //! Invariant: replies leave in the order of the requests, and none before what it rests on is
 //! durable. Work waits either in the local queue or in the backend's, never in both.
@@ -9,8 +9,7 @@ use bytes::{BufMut, Bytes};
 use futures_util::FutureExt;
 use hashbrown::HashMap;
 use hmhybrid_value::{Code, Error, Result};
-use hmhybrid_wire::{Connection, TxStatus};
-use pgwire::messages::response::{ReadyForQuery, TransactionStatus};
+use hmhybrid_wire::Connection;
 use tokio::sync::watch;
 
 use super::{
@@ -20,13 +19,13 @@ use super::{
     environment::{Environment, Probe},
     local::Queue,
     message::Message,
-    prepared::{Control, Portal, Prepared, Role},
-    reply,
+    outlet::{Outlet, idle_too_long},
+    prepared::{Portal, Prepared, Role},
+    transaction::Transaction,
 };
 use crate::{
-    engine::{Attached, Engine, Way},
+    engine::{Engine, Way},
     limits::REPLY_BYTES,
-    store::CommitSeq,
 };
 
 /// Why a request did not end well.
@@ -46,56 +45,6 @@ impl From<Error> for Fault {
 }
 
 pub type Handled<T = ()> = Result<T, Fault>;
-
-fn failed_earlier() -> Error {
-    Error::new(
-        Code::TRANSACTION_FAILED,
-        "current transaction is aborted, commands ignored until end of transaction block",
-    )
-}
-
-/// The way to the client, which replies take only once the journal has caught up with them.
-pub struct Outlet<'a> {
-    pub client: &'a mut Client,
-    engine: &'a Engine,
-    pub needs: CommitSeq,
-    /// The client's own commit is among those up to `needs`.
-    pub committed: bool,
-}
-
-impl Outlet<'_> {
-    async fn await_durable(&mut self) -> Result<()> {
-        let (needs, committed) = (
-            std::mem::take(&mut self.needs),
-            std::mem::take(&mut self.committed),
-        );
-        self.engine
-            .await_durable(needs, committed)
-            .await
-            .inspect_err(|_| self.client.out.clear())
-    }
-
-    pub async fn send(&mut self) -> Result<()> {
-        self.await_durable().await?;
-        self.client.send().await
-    }
-}
-
-#[derive(Default)]
-pub struct Transaction {
-    /// The client has said BEGIN.
-    pub explicit: bool,
-    /// It failed before it reached PostgreSQL, which otherwise keeps track of that.
-    pub failed: bool,
-    /// Why, if the client has yet to hear.
-    pub untold: Option<Error>,
-    /// PostgreSQL has it open.
-    pub remote: bool,
-    /// What was last sent there could commit it.
-    pub may_commit: bool,
-    pub way: Option<Way>,
-    pub memory: Option<Attached>,
-}
 
 pub struct Session<'a> {
     pub engine: &'a Arc<Engine>,
@@ -135,12 +84,7 @@ impl<'a> Session<'a> {
             engine: &service.engine,
             service,
             interrupt,
-            outlet: Outlet {
-                client,
-                engine: &service.engine,
-                needs: CommitSeq::default(),
-                committed: false,
-            },
+            outlet: Outlet::new(client, &service.engine),
             backend: Backend::new(conn),
             statements: HashMap::new(),
             portals: HashMap::new(),
@@ -184,6 +128,7 @@ impl<'a> Session<'a> {
         self.ready_for_query();
         loop {
             while !self.outlet.client.fill(&mut batch)? {
+                self.outlet.holds_tables = self.holds_tables();
                 self.outlet.send().await?;
                 tokio::select! {
                     biased;
@@ -201,10 +146,14 @@ impl<'a> Session<'a> {
         }
     }
 
+    pub fn holds_tables(&self) -> bool {
+        self.tx.way.as_ref().is_some_and(Way::holds_tables)
+    }
+
     /// Waits for the client, and meanwhile attends to what cannot wait for it.
     async fn wait(&mut self) -> Result<()> {
         let limit = self.engine.settings.idle_timeout;
-        let holds_tables = self.tx.way.as_ref().is_some_and(Way::holds_tables);
+        let holds_tables = self.holds_tables();
         let in_memory = self.tx.memory.as_ref().filter(|_| !self.tx.remote);
         tokio::select! {
             biased;
@@ -214,10 +163,7 @@ impl<'a> Session<'a> {
                 return Ok(());
             }
             () = async { match in_memory { Some(memory) => memory.in_the_way().await, None => pending().await } } => {}
-            () = async { tokio::time::sleep(limit).await }, if holds_tables => {
-                return Err(Error::new(Code::IDLE_TIMEOUT, "terminating connection due to idle-in-transaction timeout")
-                    .detail(format!("The transaction had tables paused, and hmhybrid's idle_timeout is {limit:?}.")));
-            }
+            () = async { tokio::time::sleep(limit).await }, if holds_tables => return Err(idle_too_long(limit)),
         }
         match self.move_to_backend().await {
             Err(Fault::Fatal(error)) => return Err(error),
@@ -273,65 +219,6 @@ impl<'a> Session<'a> {
         self.drain().await.map(drop)
     }
 
-    /// Commits the implicit transaction, if there is one.
-    async fn end_request(&mut self) -> Handled {
-        self.drain().await?;
-        if self.tx.explicit {
-            self.run_queue(false).await
-        } else {
-            self.commit(None).await
-        }
-    }
-
-    async fn fail(&mut self, fault: Fault) -> Result<()> {
-        // What was asked before the failing message comes first, and may fail first.
-        let fault = match fault {
-            Fault::Error(_) => self.catch_up().await.err().unwrap_or(fault),
-            other => other,
-        };
-        match fault {
-            Fault::Fatal(error) => return Err(error),
-            Fault::Error(error) => reply::error(&mut self.outlet.client.out, &error),
-            Fault::Relayed => {}
-        }
-        self.parse_deferred = false;
-        let explicit = self.tx.explicit;
-        if explicit && self.tx.remote {
-            return self.fail_on_backend().await;
-        }
-        // They outlive a failure, though they can no longer run.
-        let portals = std::mem::take(&mut self.portals);
-        self.roll_back().await?;
-        if explicit {
-            (self.tx.explicit, self.tx.failed, self.portals) = (true, true, portals);
-        }
-        Ok(())
-    }
-
-    fn ready_for_query(&mut self) {
-        let status = match (
-            self.tx.explicit,
-            self.has_failed() && self.tx.untold.is_none(),
-        ) {
-            (false, _) => TransactionStatus::Idle,
-            (true, false) => TransactionStatus::Transaction,
-            (true, true) => TransactionStatus::Error,
-        };
-        reply::put(&mut self.outlet.client.out, ReadyForQuery::new(status));
-    }
-
-    pub fn has_failed(&self) -> bool {
-        self.tx.failed || self.tx.remote && self.backend.status() == TxStatus::Failed
-    }
-
-    pub fn check_alive(&mut self) -> Handled {
-        if self.has_failed() {
-            Err(self.tx.untold.take().unwrap_or_else(failed_earlier).into())
-        } else {
-            Ok(())
-        }
-    }
-
     /// `None` while memory has no part in the transaction: it has failed, or is in PostgreSQL.
     pub async fn memory_environment(&mut self) -> Handled<Option<Environment>> {
         self.drain().await?;
@@ -346,60 +233,5 @@ impl<'a> Session<'a> {
                 .map(|probe| Environment::of(&probe, &self.service.baseline));
         }
         Ok(self.environment)
-    }
-
-    /// A BEGIN that states modes goes to PostgreSQL unless they are the session's own.
-    pub async fn takes_control(&mut self, control: Control, has_modes: bool) -> Handled<bool> {
-        if self.has_failed() {
-            return Ok(!matches!(control, Control::Begin(_)));
-        }
-        Ok(!has_modes
-            || self
-                .memory_environment()
-                .await?
-                .is_some_and(|environment| environment.transactions))
-    }
-
-    pub async fn control(&mut self, control: Control) -> Handled {
-        self.drain().await?;
-        let misplaced = match (control, self.tx.explicit) {
-            (Control::Begin(_), true) => Some(Error::new(
-                Code::ALREADY_IN_TRANSACTION,
-                "there is already a transaction in progress",
-            )),
-            (Control::Commit | Control::Rollback, false) => Some(Error::new(
-                Code::NO_TRANSACTION,
-                "there is no transaction in progress",
-            )),
-            _ => None,
-        };
-        match control {
-            Control::Begin(_) if self.has_failed() => {
-                Err(self.tx.untold.take().unwrap_or_else(failed_earlier).into())
-            }
-            Control::Begin(tag) => {
-                // If one of them fails, this BEGIN never happens.
-                self.run_queue(false).await?;
-                self.tx.explicit = true;
-                self.tell(misplaced, tag);
-                Ok(())
-            }
-            Control::Commit if !self.has_failed() || self.tx.untold.is_some() => {
-                self.commit(Some(misplaced)).await
-            }
-            _ => {
-                self.run_queue(false).await?;
-                self.roll_back().await.map_err(Fault::Fatal)?;
-                self.tell(misplaced, "ROLLBACK");
-                Ok(())
-            }
-        }
-    }
-
-    pub fn tell(&mut self, warning: Option<Error>, tag: &str) {
-        warning
-            .iter()
-            .for_each(|warning| reply::warning(&mut self.outlet.client.out, warning));
-        reply::complete(&mut self.outlet.client.out, tag);
     }
 }
