@@ -16,6 +16,15 @@ const AGGREGATES: [&str; 8] = [
     "count", "sum", "avg", "min", "max", "bool_and", "bool_or", "every",
 ];
 
+/// Whether `written` is a function that only shares its `name` with a piece of syntax.
+fn is_mere_name(written: &ast::ObjectName, name: &str) -> bool {
+    let is_syntax = matches!(
+        name,
+        "coalesce" | "nullif" | "greatest" | "least" | "localtimestamp"
+    ) || name.starts_with("current_");
+    is_syntax && !written.to_string().eq_ignore_ascii_case(name)
+}
+
 impl Planner<'_> {
     /// A function of the value crate.
     pub(super) fn call(&self, name: &str, args: Vec<Typed>) -> Planned<Typed> {
@@ -58,6 +67,10 @@ impl Planner<'_> {
         let name = name.strip_prefix("pg_catalog.").unwrap_or(&name);
         reject(&[
             (function.over.is_some(), "a window function"),
+            (
+                is_mere_name(&function.name, name),
+                &format!("the function \"{name}\""),
+            ),
             (!function.within_group.is_empty(), "WITHIN GROUP"),
         ])?;
         let (mut written, mut distinct) = (Vec::new(), false);
