@@ -38,6 +38,24 @@ pub(super) fn signed_number(expr: &ast::Expr) -> Option<String> {
     }
 }
 
+/// Of `(a, b)`, or of `ROW(a, b)`, which is how the catalog spells it.
+fn fields(expr: &ast::Expr) -> Option<Vec<&ast::Expr>> {
+    let args = match expr {
+        ast::Expr::Tuple(fields) => return Some(fields.iter().collect()),
+        ast::Expr::Function(ast::Function {
+            name,
+            args: ast::FunctionArguments::List(list),
+            ..
+        }) if name.to_string().eq_ignore_ascii_case("row") && !list.args.is_empty() => &list.args,
+        _ => return None,
+    };
+    let fields = args.iter().map(|arg| match arg {
+        ast::FunctionArg::Unnamed(ast::FunctionArgExpr::Expr(field)) => Some(field),
+        _ => None,
+    });
+    fields.collect()
+}
+
 impl Planner<'_> {
     pub(super) fn bind(&mut self, expr: &ast::Expr) -> Planned<Typed> {
         if self.depth == MAX_EXPR_DEPTH {
@@ -355,8 +373,7 @@ impl Planner<'_> {
     }
 
     fn infix(&mut self, op: &Binary, left: &ast::Expr, right: &ast::Expr) -> Planned<Typed> {
-        if let (Some(comparison), ast::Expr::Tuple(a), ast::Expr::Tuple(b)) =
-            (comparison(op), left, right)
+        if let (Some(comparison), Some(a), Some(b)) = (comparison(op), fields(left), fields(right))
         {
             let (a, b) = (self.bind_all(a)?, self.bind_all(b)?);
             return self.compare_rows(comparison, a, b);
