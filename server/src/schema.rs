@@ -55,6 +55,8 @@ pub struct ColumnDef {
 pub enum TypeDef {
     /// The labels, in their order.
     Enum(Arc<[String]>),
+    /// An array of this enum.
+    Enums(Type),
     Domain {
         name: String,
         base: Type,

@@ -133,6 +133,7 @@ impl Planner<'_> {
         Ok(ParamRule {
             ty: base,
             labels: self.labels(base),
+            element_labels: self.listed_enum(base).and_then(|ty| self.labels(ty)),
             admit,
         })
     }

@@ -212,7 +212,15 @@ impl Planner<'_> {
     fn labels(&self, ty: Type) -> Option<Arc<[String]>> {
         self.with_type(ty, |def| match def {
             TypeDef::Enum(labels) => Some(labels.clone()),
-            TypeDef::Domain { .. } => None,
+            _ => None,
+        })
+    }
+
+    /// The enum that `ty` is an array of.
+    fn listed_enum(&self, ty: Type) -> Option<Type> {
+        self.with_type(ty, |def| match def {
+            TypeDef::Enums(element) => Some(*element),
+            _ => None,
         })
     }
 
@@ -220,7 +228,7 @@ impl Planner<'_> {
     fn base(&self, ty: Type) -> Type {
         let base = |def: &TypeDef| match def {
             TypeDef::Domain { base, .. } => Some(*base),
-            TypeDef::Enum(_) => None,
+            _ => None,
         };
         self.with_type(ty, base).unwrap_or(ty)
     }

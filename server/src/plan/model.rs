@@ -72,6 +72,8 @@ pub struct ParamRule {
     pub ty: Type,
     /// For an enum.
     pub labels: Option<Arc<[String]>>,
+    /// For an array of an enum.
+    pub element_labels: Option<Arc<[String]>>,
     /// A domain's constraints, over parameter 0.
     pub admit: Option<Expr>,
 }

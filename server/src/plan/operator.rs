@@ -305,8 +305,8 @@ impl Planner<'_> {
         }
         let array = self.bind(list)?;
         let element = match array.ty {
-            Some(ty) => ty.element(),
-            None => Some(operand_type(value.ty, None)?).filter(|ty| !ty.is_opaque()),
+            Some(ty) => ty.element().or(self.listed_enum(ty)),
+            None => Some(operand_type(value.ty, None)?).filter(|ty| self.equatable(*ty).is_ok()),
         };
         let Some(element) = element else {
             return unsupported("ANY over an array of this type");
@@ -330,10 +330,12 @@ impl Planner<'_> {
             array.any(&mut |e| matches!(e, Expr::Aggregate(_))),
             "ANY over an aggregate",
         )])?;
+        // An enum's values are its labels.
+        let read_as = |ty: Type| if ty.is_opaque() { Type::Text } else { ty };
         self.lists.push(ListPlan::Array {
             array,
-            element,
-            compared_as,
+            element: read_as(element),
+            compared_as: read_as(compared_as),
         });
         Ok(Typed::new(
             Expr::Apply(

@@ -43,6 +43,7 @@ struct FoundColumn {
     not_null: bool,
     generated: bool,
     default: Option<String>,
+    array_type: u32,
     labels: Option<Vec<String>>,
     domain: Option<FoundDomain>,
 }
@@ -81,11 +82,10 @@ pub async fn table(conn: &mut PgConnection, oid: TableOid) -> Result<TableDef> {
 
 fn column(found: FoundColumn, types: &mut HashMap<Type, TypeDef>) -> ColumnDef {
     let ty = Type::from_oid(found.r#type);
-    types.extend(
-        found
-            .labels
-            .map(|labels| (ty, TypeDef::Enum(labels.into()))),
-    );
+    if let Some(labels) = found.labels {
+        types.insert(ty, TypeDef::Enum(labels.into()));
+        types.insert(Type::Opaque(found.array_type), TypeDef::Enums(ty));
+    }
     let domain = found.domain.map(
         |FoundDomain {
              oid,

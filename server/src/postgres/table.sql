@@ -3,7 +3,7 @@
 WITH col AS (
     -- `b` is the column's type, or the base of its domain; `e` is what `b` is an array of.
     SELECT a.*, t.typtype = 'd' AS is_domain, t.typdefaultbin, t.typtypmod, t.typnotnull,
-           b.oid AS base, b.typtype AS base_kind,
+           b.oid AS base, b.typarray, b.typtype AS base_kind,
            coalesce(e.typtype, b.typtype) AS element_kind, coalesce(e.typname, b.typname) AS element_name,
            t.typtype = 'd' AND t.typcollation <> b.typcollation AS has_collated_domain
     FROM pg_attribute a
@@ -42,6 +42,7 @@ SELECT json_build_object(
                 WHEN attidentity <> ''
                     THEN format('nextval(%L)', pg_get_serial_sequence(attrelid::regclass::text, attname))
                 ELSE coalesce(pg_get_expr(adbin, adrelid), pg_get_expr(typdefaultbin, 0)) END,
+            'array_type', typarray::bigint,
             'labels', CASE WHEN base_kind = 'e' THEN ARRAY(
                 SELECT enumlabel FROM pg_enum WHERE enumtypid = base ORDER BY enumsortorder) END,
             'domain', CASE WHEN is_domain THEN json_build_object(

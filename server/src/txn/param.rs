@@ -32,7 +32,10 @@ impl Param {
             (Param::Text(label), Some(labels)) if labels.contains(label) => {
                 Ok(Value::Text(label.into()))
             }
-            _ => self.read(rule.ty)?,
+            _ => match self.read_labels(rule) {
+                Some(array) => Ok(array),
+                None => self.read(rule.ty)?,
+            },
         };
         let Some(admit) = &rule.admit else {
             return Some(value);
@@ -45,6 +48,19 @@ impl Param {
                 })
                 .map(Value::into_owned)
         }))
+    }
+
+    /// An array of an enum, if memory knows all its labels.
+    fn read_labels(&self, rule: &ParamRule) -> Option<Value<'static>> {
+        let (Param::Text(text), Some(labels)) = (self, &rule.element_labels) else {
+            return None;
+        };
+        let elements = array_elements(text, Type::Text)?;
+        let known = elements.iter().all(|element| match element {
+            Value::Text(given) => labels.iter().any(|label| label == given),
+            _ => true,
+        });
+        known.then(|| Value::Text(array_text(&elements, Type::Text).into()))
     }
 
     fn read(&self, ty: Type) -> Option<Result<Value<'_>>> {
