@@ -46,10 +46,11 @@ impl Planner<'_> {
             .into_iter()
             .zip(overload.params)
             .map(|(arg, ty)| self.coerce(arg, ty));
-        let expr = Expr::Apply(
-            Op::Call(overload.function, case),
-            args.collect::<Planned<_>>()?,
-        );
+        let args = args.collect::<Planned<Vec<_>>>()?;
+        if !overload.function.is_immutable() {
+            self.note_stable(&args);
+        }
+        let expr = Expr::Apply(Op::Call(overload.function, case), args);
         Ok(Typed::new(expr, overload.result).collated(collated))
     }
 

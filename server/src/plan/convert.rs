@@ -30,6 +30,10 @@ impl Planner<'_> {
                 null => null,
             });
         };
+        let depends_on_settings = from.is_datetime() || from == Type::Interval || from.is_opaque();
+        if from != to && (depends_on_settings || from.is_text() && !to.is_text()) {
+            self.note_stable(std::slice::from_ref(&typed.expr));
+        }
         let op = if is_relabelling(from, to) || to.is_text() && self.labels(from).is_some() {
             return Ok(typed.expr);
         } else if from.can_cast(to) {

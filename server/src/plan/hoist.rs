@@ -24,14 +24,20 @@ pub(super) fn fold(expr: Expr) -> Expr {
 pub(super) fn may_be_left(expr: &Expr) -> bool {
     match expr {
         Expr::Now => true,
-        Expr::Apply(Op::Call(function, _), _) => !function.is_immutable(),
-        Expr::Apply(Op::Cast { from, to }, _) => from.is_datetime() && from != to,
         Expr::Apply(op, _) => matches!(op, Op::Domain(_) | Op::Parse(_) | Op::Label(_)),
         _ => false,
     }
 }
 
 impl Planner<'_> {
+    /// Notes a step on `operands` that is stable but not immutable.
+    pub(super) fn note_stable(&self, operands: &[Expr]) {
+        // Parameters can make a constant even of what names a column.
+        if !operands.iter().any(|e| matches!(e, Expr::Column(..))) {
+            self.has_stable_part.set(true);
+        }
+    }
+
     pub(super) fn hoist(&mut self, expr: Expr) -> Expr {
         self.hoist_under(expr, false)
     }

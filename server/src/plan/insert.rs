@@ -142,7 +142,9 @@ impl Planner<'_> {
                     }
                     [] => match fold(expr) {
                         // PostgreSQL would come to its failure after other values, and other rows.
-                        late if late.can_fail() && late.any(&mut may_be_left) => {
+                        late if late.can_fail()
+                            && (self.has_stable_part.get() || late.any(&mut may_be_left)) =>
+                        {
                             row.values.push((column, self.hoist_whole(late)))
                         }
                         folded => row.values.push((column, folded)),

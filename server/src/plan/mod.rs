@@ -21,7 +21,7 @@ mod select;
 mod typing;
 mod write;
 
-use std::sync::Arc;
+use std::{cell::Cell, sync::Arc};
 
 use hmhybrid_value::Type;
 use sqlparser::ast;
@@ -91,6 +91,7 @@ pub fn compile(
         sources: 0,
         depth: 0,
         may_draw: false,
+        has_stable_part: Cell::new(false),
     };
     let action = match &parsed.tree {
         ast::Statement::Query(query) => planner.select(query, parsed.weaker_lock)?,
@@ -117,6 +118,9 @@ pub fn compile(
         .iter()
         .map(|&ty| planner.param_rule(ty))
         .collect::<Planned<_>>()?;
+    for part in &mut planner.hoisted {
+        part.guarded |= planner.has_stable_part.get();
+    }
     let Planner {
         tables,
         indexes,
@@ -148,6 +152,9 @@ struct Planner<'a> {
     depth: usize,
     /// Set while a value to insert is being bound.
     may_draw: bool,
+    /// PostgreSQL does not fold something that needs no row. The plan may show no trace of it, as
+    /// of a cast that changes no bits.
+    has_stable_part: Cell<bool>,
 }
 
 impl Planner<'_> {

@@ -125,7 +125,10 @@ impl Planner<'_> {
 
     pub(super) fn comparand(&self, value: Typed, ty: Type) -> Planned<Expr> {
         match value.ty {
-            Some(Type::Date) if ty != Type::Date => Ok(Expr::Apply(Op::Midnight, vec![value.expr])),
+            Some(Type::Date) if ty != Type::Date => {
+                self.note_stable(std::slice::from_ref(&value.expr));
+                Ok(Expr::Apply(Op::Midnight, vec![value.expr]))
+            }
             _ => self.coerce(value, ty),
         }
     }
