@@ -5,6 +5,17 @@ use hmhybrid_tests::Direct;
 
 use crate::generate::Schema;
 
+async fn admin() -> Direct {
+    Direct::connect(&Postgres::shared().await.admin_url("postgres:///postgres")).await
+}
+
+/// Only the server is ever killed here, never PostgreSQL.
+pub async fn skip_fsync() {
+    let admin = admin().await;
+    admin.run("ALTER SYSTEM SET fsync = off").await;
+    admin.run("SELECT pg_reload_conf()").await;
+}
+
 pub async fn create_database(schema: &Schema) -> String {
     let (postgres, sql) = (Postgres::shared().await, schema.sql());
     let created = postgres
@@ -15,11 +26,8 @@ pub async fn create_database(schema: &Schema) -> String {
 
 /// A long run would otherwise leave gigabytes behind it.
 pub async fn drop_database(url: &str) {
-    let (cluster, name) = url.rsplit_once('/').expect("the URL names a database");
-    let admin_url = Postgres::shared()
-        .await
-        .admin_url(&format!("{cluster}/postgres"));
-    let admin = Direct::connect(&admin_url).await;
+    let (_, name) = url.rsplit_once('/').expect("the URL names a database");
+    let admin = admin().await;
     admin
         .run(&format!("DROP DATABASE {name} WITH (FORCE)"))
         .await;

@@ -14,18 +14,34 @@ mod round;
 mod sequences;
 mod tally;
 
-use std::{env, time::Instant};
+use std::{env, panic::AssertUnwindSafe, time::Instant};
 
+use futures_util::{FutureExt, StreamExt, stream};
 use tally::Tally;
 
 /// About 20 seconds of a debug build.
-const STATEMENTS: u64 = 12_000;
+const STATEMENTS: u64 = 15_000;
 const FIRST_SEED: u64 = 1;
 /// A round ends at its first difference, and the run at this many.
 const MAX_DIFFERENCES: usize = 5;
-const ROUNDS_PER_REPORT: u64 = 25;
+/// A round alone spends much of its time waiting.
+const ROUNDS_AT_ONCE: usize = 3;
+const ROUNDS_PER_REPORT: u64 = 10;
 /// Forwarding everything would also give the same answers.
 const MIN_MEMORY_PERCENT: f64 = 70.0;
+
+/// A panic counts as a difference, and so is reported with its seed.
+async fn play(seed: u64) -> (u64, Tally, Result<(), String>) {
+    let mut tally = Tally::default();
+    let outcome = AssertUnwindSafe(round::run(seed, &mut tally))
+        .catch_unwind()
+        .await;
+    (
+        seed,
+        tally,
+        outcome.unwrap_or(Err("the round panicked".into())),
+    )
+}
 
 fn setting(name: &str, default: u64) -> u64 {
     let parse = |text: String| {
@@ -39,15 +55,22 @@ fn setting(name: &str, default: u64) -> u64 {
 async fn random_statements_answer_as_postgres_does() {
     let wanted = setting("HMHYBRID_STATEMENTS", STATEMENTS);
     let first = setting("HMHYBRID_SEED", FIRST_SEED);
+    database::skip_fsync().await;
     let (mut tally, started) = (Tally::default(), Instant::now());
+    let seeds = (0..wanted.div_ceil(round::STATEMENTS)).map(|n| first.wrapping_add(n));
+    let mut rounds = stream::iter(seeds)
+        .map(play)
+        .buffer_unordered(ROUNDS_AT_ONCE);
     let mut differing = Vec::new();
-    while tally.statements < wanted && differing.len() < MAX_DIFFERENCES {
-        let seed = first.wrapping_add(tally.rounds);
-        if let Err(difference) = round::run(seed, &mut tally).await {
+    while let Some((seed, covered, outcome)) = rounds.next().await {
+        tally.add(covered);
+        if let Err(difference) = outcome {
             println!("DIFFERENCE with HMHYBRID_SEED={seed}\n{difference}\n");
             differing.push(seed);
         }
-        tally.rounds += 1;
+        if differing.len() == MAX_DIFFERENCES {
+            break;
+        }
         if tally.rounds % ROUNDS_PER_REPORT == 0 {
             println!(
                 "{} statements after {:.0?}",

@@ -14,7 +14,8 @@ use super::{
 };
 use crate::generate::{Dice, Drawn, Invocation, Locale, Schema, Workload};
 
-const BATCHES: usize = 16;
+/// A round ends with the batch that reaches this many.
+pub const STATEMENTS: u64 = 5000;
 const TRANSACTIONS_PER_BATCH: usize = 200;
 
 type Transaction<'a> = Vec<Invocation<'a>>;
@@ -38,7 +39,7 @@ pub async fn run(seed: u64, tally: &mut Tally) -> Result<(), String> {
     let dice = Dice::new(seed);
     let schema = Schema::draw(&dice, dice.pick([Locale::C, Locale::English]));
     let workload = Workload::draw(&dice, &schema);
-    tally.distinct_statements += workload.statements.len();
+    (tally.rounds, tally.distinct_statements) = (1, workload.statements.len());
 
     let setup = Stack::of(&schema.sql(), &[]).locale(schema.locale.name());
     // Writes then pile up until something needs them, so each flush has more to put in order.
@@ -100,7 +101,7 @@ impl<'a> Round<'a> {
         self.register(workload).await?;
 
         let mut drawn = Drawn::default();
-        for _ in 0..BATCHES {
+        while self.tally.statements < STATEMENTS {
             let registered_only = dice.percent(40);
             let count = TRANSACTIONS_PER_BATCH..=TRANSACTIONS_PER_BATCH;
             self.compare(dice.repeat(count, || {
@@ -108,12 +109,12 @@ impl<'a> Round<'a> {
             }))
             .await?;
             match dice.below(100) {
-                0..8 => {
+                0..6 => {
                     self.stack.kill_and_restart().await;
                     self.tally.kills += 1;
                     drawn = Drawn::default();
                 }
-                8..40 => self.compare_tables().await?,
+                6..35 => self.compare_tables().await?,
                 _ => {}
             }
         }

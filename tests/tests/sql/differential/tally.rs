@@ -29,6 +29,12 @@ impl Counts {
         *self.0.entry(key.into()).or_default() += 1;
     }
 
+    fn merge(&mut self, other: Counts) {
+        for (key, count) in other.0 {
+            *self.0.entry(key).or_default() += count;
+        }
+    }
+
     fn total(&self) -> u64 {
         self.0.values().sum()
     }
@@ -41,6 +47,20 @@ impl Counts {
 }
 
 impl Tally {
+    pub fn add(&mut self, other: Tally) {
+        self.rounds += other.rounds;
+        self.statements += other.statements;
+        self.distinct_statements += other.distinct_statements;
+        self.table_comparisons += other.table_comparisons;
+        self.kills += other.kills;
+        self.in_memory += other.in_memory;
+        self.with_rows += other.with_rows;
+        self.gaps_by_failure += other.gaps_by_failure;
+        self.gaps_by_forwarding += other.gaps_by_forwarding;
+        self.forwarded.merge(other.forwarded);
+        self.errors.merge(other.errors);
+    }
+
     fn succeeded(&self) -> u64 {
         self.in_memory + self.forwarded.total()
     }

@@ -88,6 +88,31 @@ impl Clause<'_> {
         }
     }
 
+    /// For a generated column. It is one step deep, since PostgreSQL refuses there any part that
+    /// needs a collation and reads no column.
+    pub fn generated(&self) -> (String, Ty) {
+        let (name, column) = self.column(|_| true).expect("a table has columns");
+        let fits = |op: &&Operation| {
+            op.immutable && !op.lazy && !op.rare && op.operands.first() == Some(&column.ty())
+        };
+        match self.dice.any(OPERATIONS.iter().filter(fits)) {
+            Some(operation) if self.dice.percent(80) => {
+                let operand = |at, ty| {
+                    if at == 0 {
+                        name.clone()
+                    } else {
+                        self.total(ty, 0)
+                    }
+                };
+                (operation.spell(operand), operation.result)
+            }
+            _ => (
+                format!("CASE WHEN {} THEN 1 END", self.column_test()),
+                Ty::Int8,
+            ),
+        }
+    }
+
     /// A column, or a total expression that reads one.
     pub fn term(&self) -> Term {
         let ty = self.some_type();

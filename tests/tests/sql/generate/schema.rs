@@ -276,9 +276,7 @@ impl Table {
 
     /// It cannot fail, so it adds no SQLSTATE to those of the columns that it reads.
     fn add_generated_column(&mut self, dice: &Dice) {
-        let ty = dice.pick([Ty::Int8, Ty::Numeric, Ty::Text, Ty::Bool]);
-        let sql = Clause::of_table(dice, self).reading_a_column(|clause| clause.total(ty, 2));
-        let Some(sql) = sql else { return };
+        let (sql, ty) = Clause::of_table(dice, self).generated();
         let column = self.add_column(dice, declared(ty.sql(), ty, 0));
         column.source = Source::Generated;
         column.options = format!(" GENERATED ALWAYS AS ({sql}) STORED");
