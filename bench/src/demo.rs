@@ -47,7 +47,12 @@ impl Default for Options {
 }
 
 /// Prints progress on standard error. Fails if a statement is forwarded or the tables differ.
-pub async fn run(options: Options) -> Result<Report> {
+#[inline(never)]
+pub fn run(options: Options) -> crate::Work<Report> {
+    Box::pin(carry_out(options))
+}
+
+async fn carry_out(options: Options) -> Result<Report> {
     if !(1..=MAX_EVENTS).contains(&options.events) {
         return Err(format!("the number of events must be from 1 to {MAX_EVENTS}").into());
     }

@@ -31,7 +31,12 @@ use crate::Result;
 const SEED: u64 = 2007;
 
 /// Prints progress on standard error. Leaves nothing behind, even after a failure or a signal.
-pub async fn run(options: Options) -> Result<Report> {
+#[inline(never)]
+pub fn run(options: Options) -> crate::Work<Report> {
+    Box::pin(carry_out(options))
+}
+
+async fn carry_out(options: Options) -> Result<Report> {
     options.check()?;
     if options.needs_redis() {
         redis::check_installed().await?;

@@ -116,6 +116,7 @@ fn status_json(status: &StatusResponse) -> Value {
         "memory_transactions": status.memory_transactions,
         "forwarded_transactions": status.forwarded_transactions,
         "waiting_transactions": status.waiting_transactions,
+        "resident_bytes": status.resident_bytes,
     })
 }
 

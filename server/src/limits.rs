@@ -63,6 +63,8 @@ pub const INDEXED_ELEMENT_BYTES: usize = 16;
 /// With more columns, a row might not fit one of PostgreSQL's pages.
 pub const MAX_OWNED_COLUMNS: usize = 250;
 pub const MAX_TABLE_ROWS: usize = (1 << 31) - 1;
+/// The most that PostgreSQL's estimate of a table's size is trusted for.
+pub const MAX_RESERVED_ROWS: usize = 1 << 26;
 /// Rows indexed per hold of the store's lock when an index is added to a live table.
 pub const INDEX_BUILD_ROWS: usize = 8192;
 

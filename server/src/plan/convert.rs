@@ -35,6 +35,10 @@ impl Planner<'_> {
                 null => null,
             });
         };
+        let depends_on_settings = from.is_datetime() || from == Type::Interval || from.is_opaque();
+        if from != to && (depends_on_settings || from.is_text() && !to.is_text()) {
+            self.note_stable(std::slice::from_ref(&typed.expr));
+        }
         let op = if is_relabelling(from, to) || to.is_text() && self.labels(from).is_some() {
             return Ok(typed.expr);
         } else if from.can_cast(to) {
@@ -138,6 +142,7 @@ impl Planner<'_> {
         Ok(ParamRule {
             ty: base,
             labels: self.labels(base),
+            element_labels: self.listed_enum(base).and_then(|ty| self.labels(ty)),
             admit,
         })
     }

@@ -23,7 +23,11 @@ mod typing;
 mod view;
 mod write;
 
-use std::{cell::RefCell, collections::HashSet, sync::Arc};
+use std::{
+    cell::{Cell, RefCell},
+    collections::HashSet,
+    sync::Arc,
+};
 
 use hmhybrid_value::Type;
 use sqlparser::ast;
@@ -93,6 +97,7 @@ pub fn compile(
         sources: 0,
         depth: 0,
         may_draw: false,
+        has_stable_part: Cell::new(false),
         converts: RefCell::default(),
     };
     let action = match &parsed.tree {
@@ -120,6 +125,9 @@ pub fn compile(
         .iter()
         .map(|&ty| planner.param_rule(ty))
         .collect::<Planned<_>>()?;
+    for part in &mut planner.hoisted {
+        part.guarded |= planner.has_stable_part.get();
+    }
     let Planner {
         tables,
         indexes,
@@ -153,6 +161,9 @@ struct Planner<'a> {
     depth: usize,
     /// Set while a value to insert is being bound.
     may_draw: bool,
+    /// PostgreSQL does not fold something that needs no row. The plan may show no trace of it, as
+    /// of a cast that changes no bits.
+    has_stable_part: Cell<bool>,
     converts: RefCell<HashSet<Type>>,
 }
 
@@ -218,7 +229,15 @@ impl Planner<'_> {
     fn labels(&self, ty: Type) -> Option<Arc<[String]>> {
         self.with_type(ty, |def| match def {
             TypeDef::Enum(labels) => Some(labels.clone()),
-            TypeDef::Domain { .. } => None,
+            _ => None,
+        })
+    }
+
+    /// The enum that `ty` is an array of.
+    fn listed_enum(&self, ty: Type) -> Option<Type> {
+        self.with_type(ty, |def| match def {
+            TypeDef::Enums(element) => Some(*element),
+            _ => None,
         })
     }
 
@@ -226,7 +245,7 @@ impl Planner<'_> {
     fn base(&self, ty: Type) -> Type {
         let base = |def: &TypeDef| match def {
             TypeDef::Domain { base, .. } => Some(*base),
-            TypeDef::Enum(_) => None,
+            _ => None,
         };
         self.with_type(ty, base).unwrap_or(ty)
     }

@@ -125,10 +125,11 @@ impl Planner<'_> {
 
     pub(super) fn comparand(&self, value: Typed, ty: Type) -> Planned<Expr> {
         match value.ty {
-            Some(Type::Date) if ty != Type::Date => self.coerce(
-                Typed::new(Expr::Apply(Op::Midnight, vec![value.expr]), Type::Timestamp),
-                ty,
-            ),
+            Some(Type::Date) if ty != Type::Date => {
+                self.note_stable(std::slice::from_ref(&value.expr));
+                self.converts.borrow_mut().insert(ty);
+                Ok(Expr::Apply(Op::Midnight, vec![value.expr]))
+            }
             _ => self.coerce(value, ty),
         }
     }
@@ -308,8 +309,8 @@ impl Planner<'_> {
         }
         let array = self.bind(list)?;
         let element = match array.ty {
-            Some(ty) => ty.element(),
-            None => Some(operand_type(value.ty, None)?).filter(|ty| !ty.is_opaque()),
+            Some(ty) => ty.element().or(self.listed_enum(ty)),
+            None => Some(operand_type(value.ty, None)?).filter(|ty| self.equatable(*ty).is_ok()),
         };
         let Some(element) = element else {
             return unsupported("ANY over an array of this type");
@@ -334,10 +335,12 @@ impl Planner<'_> {
             array.any(&mut |e| matches!(e, Expr::Aggregate(_))),
             "ANY over an aggregate",
         )])?;
+        // An enum's values are its labels.
+        let read_as = |ty: Type| if ty.is_opaque() { Type::Text } else { ty };
         self.lists.push(ListPlan::Array {
             array,
-            element,
-            compared_as,
+            element: read_as(element),
+            compared_as: read_as(compared_as),
         });
         Ok(Typed::new(
             Expr::Apply(

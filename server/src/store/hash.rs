@@ -1,4 +1,4 @@
-//! Row ids by key, compactly: a key with one row costs 16 bytes.
+//! Row ids by key, compactly: a small key with one row costs 8 or 16 bytes.
 
 use std::collections::BTreeSet;
 
@@ -7,14 +7,24 @@ use slab::Slab;
 
 use super::{Key, RowId};
 
-/// Keys up to this long lie in the hash table itself.
-const SHORT_KEY_BYTES: usize = 12;
+/// A key, in the smallest form that holds it. The first two lie in the hash table itself. No key
+/// starts with another, so padding cannot make two alike.
+enum Packed<'a> {
+    Tiny([u8; 4]),
+    Short([u8; 12]),
+    Long(&'a [u8]),
+}
 
-/// No key starts with another, so padding cannot make two alike.
-fn short(key: &Key) -> Option<[u8; SHORT_KEY_BYTES]> {
-    let mut short = [0; SHORT_KEY_BYTES];
-    short.get_mut(..key.0.len())?.copy_from_slice(&key.0);
-    Some(short)
+fn padded<const N: usize>(bytes: &[u8]) -> [u8; N] {
+    std::array::from_fn(|at| bytes.get(at).copied().unwrap_or(0))
+}
+
+fn pack(key: &Key) -> Packed<'_> {
+    match key.0.len() {
+        ..=4 => Packed::Tiny(padded(&key.0)),
+        5..=12 => Packed::Short(padded(&key.0)),
+        _ => Packed::Long(&key.0),
+    }
 }
 
 /// One row, or with the top bit set, a set of rows in `Postings::sets`.
@@ -31,16 +41,18 @@ impl Posting {
 
 #[derive(Default)]
 pub struct Postings {
-    short: HashMap<[u8; SHORT_KEY_BYTES], Posting>,
+    tiny: HashMap<[u8; 4], Posting>,
+    short: HashMap<[u8; 12], Posting>,
     long: HashMap<Box<[u8]>, Posting>,
     sets: Slab<BTreeSet<RowId>>,
 }
 
 impl Postings {
     pub fn rows(&self, key: &Key) -> impl Iterator<Item = RowId> + use<'_> {
-        let posting = match short(key) {
-            Some(short) => self.short.get(&short),
-            None => self.long.get(&key.0[..]),
+        let posting = match pack(key) {
+            Packed::Tiny(key) => self.tiny.get(&key),
+            Packed::Short(key) => self.short.get(&key),
+            Packed::Long(key) => self.long.get(key),
         };
         let set = posting.and_then(|posting| posting.set());
         let one = posting
@@ -52,15 +64,27 @@ impl Postings {
         one.into_iter().chain(many)
     }
 
-    pub fn reserve_short(&mut self, keys: usize) {
-        self.short.reserve(keys);
+    /// Makes room for `times` as many keys, unless they repeat and so may be few.
+    pub fn extrapolate(&mut self, times: usize) {
+        if self.sets.len() * 10 < self.tiny.len() + self.short.len() + self.long.len() {
+            self.tiny.reserve(self.tiny.len() * times);
+            self.short.reserve(self.short.len() * times);
+            self.long.reserve(self.long.len() * times);
+        }
+    }
+
+    pub fn shrink(&mut self) {
+        self.tiny.shrink_to_fit();
+        self.short.shrink_to_fit();
+        self.long.shrink_to_fit();
     }
 
     pub fn add(&mut self, key: &Key, id: RowId) {
         let alone = Posting(id.0);
-        let posting = match short(key) {
-            Some(short) => self.short.entry(short).or_insert(alone),
-            None => self.long.entry(key.0[..].into()).or_insert(alone),
+        let posting = match pack(key) {
+            Packed::Tiny(key) => self.tiny.entry(key).or_insert(alone),
+            Packed::Short(key) => self.short.entry(key).or_insert(alone),
+            Packed::Long(key) => self.long.entry(key.into()).or_insert(alone),
         };
         if let Some(set) = posting.set() {
             self.sets[set].insert(id);
@@ -71,21 +95,24 @@ impl Postings {
     }
 
     pub fn remove(&mut self, key: &Key, id: RowId) {
-        let short = short(key);
-        let posting = match &short {
-            Some(short) => self.short.get_mut(short),
-            None => self.long.get_mut(&key.0[..]),
+        let key = pack(key);
+        let posting = match &key {
+            Packed::Tiny(key) => self.tiny.get_mut(key),
+            Packed::Short(key) => self.short.get_mut(key),
+            Packed::Long(key) => self.long.get_mut(*key),
         };
         let posting = posting.expect("a row that belongs in the index is in it");
-        if let Some(set) = posting.set() {
-            self.sets[set].remove(&id);
-            if self.sets[set].len() == 1 {
-                *posting = Posting(self.sets.remove(set).first().expect("one row is left").0);
-            }
-        } else if let Some(short) = &short {
-            self.short.remove(short);
-        } else {
-            self.long.remove(&key.0[..]);
+        let Some(set) = posting.set() else {
+            match key {
+                Packed::Tiny(key) => self.tiny.remove(&key),
+                Packed::Short(key) => self.short.remove(&key),
+                Packed::Long(key) => self.long.remove(key),
+            };
+            return;
+        };
+        self.sets[set].remove(&id);
+        if self.sets[set].len() == 1 {
+            *posting = Posting(self.sets.remove(set).first().expect("one row is left").0);
         }
     }
 }

@@ -12,7 +12,11 @@ use super::{
     hash::Postings,
     summary::{Group, Groups},
 };
-use crate::expr::{SortKey, SortTerm, Term};
+use crate::{
+    expr::{SortKey, SortTerm},
+    limits::INDEX_BUILD_ROWS,
+    row::Row,
+};
 
 enum Body {
     Hash(Postings),
@@ -61,15 +65,25 @@ impl Index {
         }
     }
 
-    /// Makes room at once for a table of `rows`, where it is certain that they will need it.
-    pub(super) fn reserve(&mut self, rows: usize) {
-        let small = |term: &Term| term.ty.is_integer();
-        if let (Body::Hash(postings), true, None) =
-            (&mut self.body, self.spec.unique, &self.spec.condition)
-            && self.spec.key.iter().all(small)
-        {
-            postings.reserve_short(rows);
-        }
+    /// Fills an empty index.
+    pub(super) fn fill(&mut self, rows: &[Option<Row>]) {
+        let mut all = (0..).map(RowId).zip(rows.iter().map(Option::as_deref));
+        let Body::Hash(postings) = &mut self.body else {
+            return all.for_each(|(id, row)| _ = self.shift(id, None, row));
+        };
+        let spec = &self.spec;
+        let add = |postings: &mut Postings, (id, row): (RowId, Option<&[u8]>)| {
+            if let Some(Ok(Some(key))) = row.map(|row| spec.key_of(row)) {
+                postings.add(&key, id);
+            }
+        };
+        // A table that grows by doubling is hashed twice over, and leaves its old halves behind.
+        all.by_ref()
+            .take(INDEX_BUILD_ROWS)
+            .for_each(|row| add(postings, row));
+        postings.extrapolate(rows.len() / INDEX_BUILD_ROWS);
+        all.for_each(|row| add(postings, row));
+        postings.shrink();
     }
 
     pub fn rows(&self, key: &Key) -> impl Iterator<Item = RowId> + use<'_> {

@@ -8,7 +8,7 @@ use smallvec::SmallVec;
 
 use super::{CommitSeq, Index, IndexSpec, Key, LayoutId, RowId};
 use crate::{
-    limits::MAX_TABLE_ROWS,
+    limits::{MAX_RESERVED_ROWS, MAX_TABLE_ROWS},
     row::Row,
     schema::{ColumnId, TableDef},
 };
@@ -46,7 +46,12 @@ impl Table {
             layout_id,
             keeps_rows,
             last_commit: CommitSeq::default(),
-            rows: Vec::new(),
+            // Address space alone, until rows come.
+            rows: Vec::with_capacity(if keeps_rows {
+                MAX_RESERVED_ROWS.min(def.estimated_rows as usize * 9 / 8)
+            } else {
+                0
+            }),
             free: Vec::new(),
             stamps: vec![CommitSeq::default(); STAMPS].into(),
             indexes: Slab::new(),
@@ -82,10 +87,7 @@ impl Table {
         let (rows, due) = (&self.rows, Mutex::new(self.indexes.iter_mut()));
         let build = || {
             for (_, index) in std::iter::from_fn(|| due.lock().next()) {
-                index.reserve(rows.len());
-                for (at, row) in rows.iter().enumerate() {
-                    index.shift(RowId(at as u32), None, row.as_deref());
-                }
+                index.fill(rows);
             }
         };
         std::thread::scope(|scope| {
