@@ -308,21 +308,7 @@ impl Planner<'_> {
             E::AtTimeZone {
                 timestamp,
                 time_zone,
-            } if self.bind(time_zone)? == Typed::literal(Some("UTC")) => {
-                match self.bind(timestamp)? {
-                    Typed {
-                        expr,
-                        ty: Some(Type::Timestamp),
-                        ..
-                    } => Ok(Typed::new(expr, Type::TimestampTz)),
-                    Typed {
-                        expr,
-                        ty: Some(Type::TimestampTz),
-                        ..
-                    } => Ok(Typed::new(expr, Type::Timestamp)),
-                    _ => unsupported("AT TIME ZONE on this type"),
-                }
-            }
+            } => self.call_on("timezone", [&**time_zone, timestamp]),
             _ => unsupported(format!("the expression {expr}")),
         }
     }

@@ -25,9 +25,24 @@ fn is_mere_name(written: &ast::ObjectName, name: &str) -> bool {
     is_syntax && !written.to_string().eq_ignore_ascii_case(name)
 }
 
+/// In UTC the two kinds of timestamp have the same bits.
+fn at_time_zone(time: &Typed, zone: &Typed) -> Planned<Typed> {
+    let is_utc = zone.own_type().is_text()
+        && matches!(&zone.expr, Expr::Const(Value::Text(name)) if name.eq_ignore_ascii_case("utc"));
+    let ty = match time.ty {
+        Some(Type::Timestamp) if is_utc => Type::TimestampTz,
+        Some(Type::TimestampTz) if is_utc => Type::Timestamp,
+        _ => return unsupported("this AT TIME ZONE"),
+    };
+    Ok(Typed::new(time.expr.clone(), ty))
+}
+
 impl Planner<'_> {
     /// A function of the value crate.
     pub(super) fn call(&self, name: &str, args: Vec<Typed>) -> Planned<Typed> {
+        if let ("timezone", [zone, time]) = (name, &args[..]) {
+            return at_time_zone(time, zone);
+        }
         let types: Vec<Option<Type>> = args.iter().map(|arg| arg.ty).collect();
         let Some(overload) = Function::resolve(name, &types) else {
             let types: Vec<&str> = types
