@@ -1,4 +1,4 @@
-//! Row ids by key, compactly: a small key with one row costs 8 or 16 bytes.
+//! Row ids by key, compactly: a small key with one row costs 8 to 16 bytes.
 
 use std::collections::BTreeSet;
 
@@ -7,10 +7,11 @@ use slab::Slab;
 
 use super::{Key, RowId};
 
-/// A key, in the smallest form that holds it. The first two lie in the hash table itself. No key
+/// A key, in the smallest form that holds it. All but the last lie in the hash table itself. No key
 /// starts with another, so padding cannot make two alike.
 enum Packed<'a> {
     Tiny([u8; 4]),
+    Word([u8; 8]),
     Short([u8; 12]),
     Long(&'a [u8]),
 }
@@ -22,7 +23,8 @@ fn padded<const N: usize>(bytes: &[u8]) -> [u8; N] {
 fn pack(key: &Key) -> Packed<'_> {
     match key.0.len() {
         ..=4 => Packed::Tiny(padded(&key.0)),
-        5..=12 => Packed::Short(padded(&key.0)),
+        5..=8 => Packed::Word(padded(&key.0)),
+        9..=12 => Packed::Short(padded(&key.0)),
         _ => Packed::Long(&key.0),
     }
 }
@@ -42,6 +44,7 @@ impl Posting {
 #[derive(Default)]
 pub struct Postings {
     tiny: HashMap<[u8; 4], Posting>,
+    word: HashMap<[u8; 8], Posting>,
     short: HashMap<[u8; 12], Posting>,
     long: HashMap<Box<[u8]>, Posting>,
     sets: Slab<BTreeSet<RowId>>,
@@ -51,6 +54,7 @@ impl Postings {
     pub fn rows(&self, key: &Key) -> impl Iterator<Item = RowId> + use<'_> {
         let posting = match pack(key) {
             Packed::Tiny(key) => self.tiny.get(&key),
+            Packed::Word(key) => self.word.get(&key),
             Packed::Short(key) => self.short.get(&key),
             Packed::Long(key) => self.long.get(key),
         };
@@ -64,17 +68,19 @@ impl Postings {
         one.into_iter().chain(many)
     }
 
-    /// Makes room for `times` as many keys, unless they repeat and so may be few.
-    pub fn extrapolate(&mut self, times: usize) {
-        if self.sets.len() * 10 < self.tiny.len() + self.short.len() + self.long.len() {
-            self.tiny.reserve(self.tiny.len() * times);
-            self.short.reserve(self.short.len() * times);
-            self.long.reserve(self.long.len() * times);
+    /// Makes room for `times` as many keys as `sample` has, unless they repeat and so may be few.
+    pub fn reserve_like(&mut self, sample: &Postings, times: usize) {
+        if sample.sets.is_empty() {
+            self.tiny.reserve(sample.tiny.len() * times);
+            self.word.reserve(sample.word.len() * times);
+            self.short.reserve(sample.short.len() * times);
+            self.long.reserve(sample.long.len() * times);
         }
     }
 
     pub fn shrink(&mut self) {
         self.tiny.shrink_to_fit();
+        self.word.shrink_to_fit();
         self.short.shrink_to_fit();
         self.long.shrink_to_fit();
     }
@@ -83,6 +89,7 @@ impl Postings {
         let alone = Posting(id.0);
         let posting = match pack(key) {
             Packed::Tiny(key) => self.tiny.entry(key).or_insert(alone),
+            Packed::Word(key) => self.word.entry(key).or_insert(alone),
             Packed::Short(key) => self.short.entry(key).or_insert(alone),
             Packed::Long(key) => self.long.entry(key.into()).or_insert(alone),
         };
@@ -98,6 +105,7 @@ impl Postings {
         let key = pack(key);
         let posting = match &key {
             Packed::Tiny(key) => self.tiny.get_mut(key),
+            Packed::Word(key) => self.word.get_mut(key),
             Packed::Short(key) => self.short.get_mut(key),
             Packed::Long(key) => self.long.get_mut(*key),
         };
@@ -105,6 +113,7 @@ impl Postings {
         let Some(set) = posting.set() else {
             match key {
                 Packed::Tiny(key) => self.tiny.remove(&key),
+                Packed::Word(key) => self.word.remove(&key),
                 Packed::Short(key) => self.short.remove(&key),
                 Packed::Long(key) => self.long.remove(key),
             };

@@ -67,7 +67,7 @@ impl Index {
 
     /// Fills an empty index.
     pub(super) fn fill(&mut self, rows: &[Option<Row>]) {
-        let mut all = (0..).map(RowId).zip(rows.iter().map(Option::as_deref));
+        let all = (0..).map(RowId).zip(rows.iter().map(Option::as_deref));
         let Body::Hash(postings) = &mut self.body else {
             return all.for_each(|(id, row)| _ = self.shift(id, None, row));
         };
@@ -78,10 +78,13 @@ impl Index {
             }
         };
         // A table that grows by doubling is hashed twice over, and leaves its old halves behind.
-        all.by_ref()
-            .take(INDEX_BUILD_ROWS)
-            .for_each(|row| add(postings, row));
-        postings.extrapolate(rows.len() / INDEX_BUILD_ROWS);
+        let (mut sample, stride) = (Postings::default(), rows.len() / INDEX_BUILD_ROWS);
+        if stride > 1 {
+            all.clone()
+                .step_by(stride)
+                .for_each(|row| add(&mut sample, row));
+            postings.reserve_like(&sample, stride);
+        }
         all.for_each(|row| add(postings, row));
         postings.shrink();
     }

@@ -1,7 +1,7 @@
 //! Values reserved from PostgreSQL's sequences.
 //!
 //! Invariant: every value here came from `nextval`, so nobody else has it. Unused ones are dropped,
-//! which leaves a gap. A quiet sequence is asked for exactly what is needed, and so has none.
+//! which leaves a gap. A quiet sequence is asked for no more than a request needs.
 
 use std::{
     collections::{BTreeSet, VecDeque},
