@@ -252,3 +252,15 @@ async fn only_open_portals_count_against_the_limit() {
     }
     assert!(refused);
 }
+
+#[tokio::test]
+async fn copy_data_may_be_sent_ahead() {
+    let mut pair = Pair::start().await;
+    let copy = "X COPY account FROM STDIN (FORMAT csv) | d 6,six,6 | d 7,seven,7 | c | S";
+    pair.same(copy).await;
+    assert_eq!(
+        pair.door.until_ready().await,
+        pair.reference.until_ready().await
+    );
+    pair.assert_tables_match().await;
+}

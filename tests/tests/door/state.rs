@@ -1,8 +1,11 @@
 //! A connection's state is honoured, and stays its own.
 
-use hmhybrid_tests::Direct;
+use hmhybrid_tests::{Direct, Stack};
 
-use crate::{pair::Pair, wire::Wire};
+use crate::{
+    pair::{Pair, open},
+    wire::{Wire, has_error},
+};
 
 const USE: &str = "SELECT * FROM sample WHERE id = 1
     B - s 1 | E - | Bb - s 1 | E - | S
@@ -113,4 +116,19 @@ async fn a_temporary_table_hides_the_cached_one_until_discarded() {
     pair.in_memory(read).await;
     pair.in_memory("P g <sample> | B - g 1 | E - | S").await;
     pair.assert_tables_match().await;
+}
+
+#[tokio::test]
+async fn lastval_never_gives_the_id_of_an_earlier_row() {
+    let schema = "CREATE TABLE event (id serial PRIMARY KEY, kind text)";
+    let patterns = [("log", "INSERT INTO event (kind) VALUES ($1)")];
+    let (_stack, url) = open(Stack::of(schema, &patterns)).await;
+    let mut wire = Wire::connect(&url).await;
+    for recall in ["SELECT lastval()", "SELECT currval('event_id_seq')"] {
+        wire.run("INSERT INTO event DEFAULT VALUES").await;
+        wire.run(recall).await;
+        wire.run("INSERT INTO event (kind) VALUES ('in memory')")
+            .await;
+        assert!(has_error(&wire.ask(recall).await, "55000"), "{recall}");
+    }
 }
