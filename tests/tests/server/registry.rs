@@ -49,6 +49,7 @@ async fn register_answers_with_types_indexes_and_route() {
         key: vec!["balance".into()],
         condition: "id <> 2 AND owner IS NOT NULL".into(),
         unique: false,
+        ..Index::default()
     };
     assert_eq!(a.indexes, [derived]);
     assert_eq!((b.route(), b.columns.len()), (Route::Memory, 0));
