@@ -137,7 +137,19 @@ impl Engine {
         }
         let mut session = self.errands.get().await?;
         let mut compiler = Compiler::new(&mut session, conn, &self.settings.write_through).await?;
+        let (mut broken, mut doubtful) = (Vec::new(), Vec::new());
         for old in stale {
+            let new = compiler.refresh(&old.name, &old.sql, old.from_file).await?;
+            if new.broken {
+                broken.push(old);
+            } else {
+                doubtful.append(&mut broken);
+            }
+            self.state.write().define(new);
+        }
+        // Their table may have been created in mid-pass. Loaded for its later statements alone, it
+        // would leave memory again at once.
+        for old in doubtful {
             let new = compiler.refresh(&old.name, &old.sql, old.from_file).await?;
             self.state.write().define(new);
         }
