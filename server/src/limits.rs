@@ -14,6 +14,8 @@ pub const MAX_RESULT_BYTES: usize = 64 * MIB;
 pub const CELL_BYTES: usize = 32;
 /// One part of a streamed result, or one batch of replies.
 pub const PART_BYTES: usize = MIB;
+/// Replies leave once this much is due, so that the client works on them while the rest are made.
+pub const WAVE_BYTES: usize = 16 << 10;
 /// Parts of a streamed result that wait for the client.
 pub const MAX_WAITING_PARTS: usize = 2;
 /// A client that reads nothing of a streamed result for this long loses it.

@@ -10,6 +10,7 @@ use hmhybrid_value::{Code, Error};
 use prost::Message;
 use tokio::{
     sync::watch,
+    task::yield_now,
     time::{Instant, sleep_until},
 };
 use tonic::{Status, Streaming};
@@ -20,7 +21,7 @@ use super::{
 };
 use crate::{
     engine::{Engine, Outcome},
-    limits::{DURABLE_WAIT, MAX_PIPELINED_BYTES, MAX_PIPELINED_REQUESTS, PART_BYTES},
+    limits::{DURABLE_WAIT, MAX_PIPELINED_BYTES, MAX_PIPELINED_REQUESTS, PART_BYTES, WAVE_BYTES},
     store::CommitSeq,
 };
 
@@ -46,6 +47,8 @@ pub struct Pipeline {
     held_bytes: usize,
     due: VecDeque<(pb::Reply, usize)>,
     due_bytes: usize,
+    /// The last batch was a full wave, and should be sent before more requests run.
+    cut_short: bool,
 }
 
 impl Pipeline {
@@ -66,15 +69,22 @@ impl Pipeline {
             held_bytes: 0,
             due: VecDeque::new(),
             due_bytes: 0,
+            cut_short: false,
         }
     }
 
     /// The next batch of replies, or `None` once the input has ended and all are answered.
     pub async fn next(&mut self) -> Option<Result<pb::ReplyBatch, Status>> {
+        if self.cut_short {
+            // The encoder gives up its buffer at the first, and the connection writes at the second.
+            yield_now().await;
+            yield_now().await;
+        }
         loop {
             self.release();
             self.run_what_can_run();
             if !self.due.is_empty() {
+                self.cut_short = self.due_bytes >= WAVE_BYTES;
                 return Some(Ok(self.batch()));
             }
             let wants_input = self.unread.len() == 0 && self.has_room();
@@ -109,7 +119,7 @@ impl Pipeline {
     }
 
     fn run_what_can_run(&mut self) {
-        while self.due_bytes < PART_BYTES && self.held_bytes < MAX_PIPELINED_BYTES {
+        while self.due_bytes < WAVE_BYTES && self.held_bytes < MAX_PIPELINED_BYTES {
             if let Some(finished) = self.lanes.advance() {
                 self.answer(finished);
             } else if self.has_room()
