@@ -8,9 +8,12 @@ use clap::{ArgGroup, Args, Parser, Subcommand, ValueEnum};
 use hmhybrid_bench::demo;
 use hmhybrid_client::Client;
 
+use crate::advise::Advise;
+use crate::archive::Archive;
 use crate::bench::Bench;
 use crate::secret;
 use crate::settings::{OfflineFlags, ServeFlags};
+use crate::trace::Trace;
 
 /// A write-behind SQL cache for PostgreSQL
 #[derive(Parser)]
@@ -64,6 +67,14 @@ pub enum Command {
     Demo(Demo),
     /// Measure a workload against PostgreSQL, Redis or a simpler cache
     Bench(Bench),
+    /// Measure this machine, and say whether hmhybrid would pay for a workload
+    Advise(Advise),
+    /// Record, analyze or replay the references that calls make to rows and indexes
+    #[command(subcommand)]
+    Trace(Trace),
+    /// Move cold rows to Parquet files, query them there, and bring them back
+    #[command(subcommand)]
+    Archive(Archive),
     /// After a crash, apply the journal and lift the triggers without serving
     Release(OfflineFlags),
     /// Release, then remove all that hmhybrid keeps in the database

@@ -1,5 +1,7 @@
 //! The `hmhybrid` command.
 
+mod advise;
+mod archive;
 mod args;
 mod bench;
 mod demo;
@@ -11,9 +13,11 @@ mod query;
 mod secret;
 mod serve;
 mod settings;
+mod simulate;
 mod statements;
 mod status;
 mod table;
+mod trace;
 
 use std::io::Write;
 use std::process::ExitCode;
@@ -60,6 +64,9 @@ async fn run(command: Command, out: &mut Output) -> Outcome {
         Command::Status(args) => status::show(args, out).await,
         Command::Flush(server) => status::flush(server, out).await,
         Command::Bench(args) => bench::run(args, out).await,
+        Command::Advise(args) => advise::run(args, out).await,
+        Command::Trace(command) => trace::run(command, out).await,
+        Command::Archive(command) => archive::run(command, out).await,
         Command::Demo(args) => demo::run(args, out).await,
         Command::Release(flags) => offline::release(&flags.0, out).await,
         Command::Uninstall(flags) => offline::uninstall(&flags.0, out).await,

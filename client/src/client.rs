@@ -13,7 +13,7 @@ use crate::limits::{
     PING_TIMEOUT, SPILL_IN_FLIGHT, STREAM_WINDOW_BYTES,
 };
 use crate::proto::{self, cache_client::CacheClient};
-use crate::{Call, Error, Isolation, Result, RowStream, Rows, Transaction};
+use crate::{Call, Error, Isolation, Result, RowStream, Rows, TraceStream, Transaction};
 
 /// One connection to a server, shared by all clones. If it is lost, the next call reconnects.
 ///
@@ -168,6 +168,13 @@ impl Client {
     pub async fn status(&self) -> Result<proto::StatusResponse> {
         let response = self.rpc().status(proto::StatusRequest {}).await;
         self.unpack(response, Effect::Nothing)
+    }
+
+    /// The references that calls make to rows and indexes, from now until the stream is dropped.
+    pub async fn trace(&self) -> Result<TraceStream> {
+        let response = self.rpc().trace(proto::TraceRequest {}).await;
+        let batches = self.unpack(response, Effect::Nothing)?;
+        Ok(TraceStream::new(batches, self.0.address.clone()))
     }
 
     /// Where a request merges best with other callers'.

@@ -23,6 +23,7 @@ mod job;
 mod lane;
 pub mod limits;
 mod rows;
+mod trace;
 mod transaction;
 mod value;
 
@@ -31,5 +32,6 @@ pub use client::Client;
 pub use error::{Error, Result};
 pub use hmhybrid_proto as proto;
 pub use rows::{FromRow, Row, RowStream, Rows};
+pub use trace::TraceStream;
 pub use transaction::{Isolation, Transaction};
 pub use value::{FromValue, ToValue};

@@ -13,6 +13,7 @@
 //! | `engine` | routes, forwards, and keeps memory true |
 //! | `door`, `lifecycle` | gRPC and the PostgreSQL protocol; start and stop |
 
+mod archive;
 mod door;
 mod engine;
 mod expr;
@@ -30,6 +31,7 @@ mod store;
 mod template;
 mod txn;
 
+pub use archive::ArchiveSettings;
 pub use hmhybrid_files::Pattern;
 pub use hmhybrid_value::{Code, Error, Result};
 pub use lifecycle::{Released, release, serve, uninstall};

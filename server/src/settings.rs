@@ -8,7 +8,7 @@ use std::{
 use hmhybrid_files::Pattern;
 use hmhybrid_value::{Code, Error, Result};
 
-use crate::limits::MAX_PATTERNS;
+use crate::{archive::ArchiveSettings, limits::MAX_PATTERNS};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Durability {
@@ -61,6 +61,7 @@ pub struct Settings {
     pub write_through: Vec<String>,
     /// For forwarded statements. The server holds up to ten more for itself.
     pub connections: usize,
+    pub archive: ArchiveSettings,
 }
 
 impl Settings {
@@ -78,6 +79,7 @@ impl Settings {
             idle_timeout: Duration::from_secs(30),
             write_through: Vec::new(),
             connections: 16,
+            archive: ArchiveSettings::default(),
         }
     }
 

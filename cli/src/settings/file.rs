@@ -8,7 +8,7 @@ use hmhybrid_value::{Code, Error, Result};
 use toml::de::{DeTable, DeValue};
 
 use super::Given;
-use super::list::{SETTINGS, Setting};
+use super::list::{self, Setting};
 use crate::secret::is_secret;
 
 pub fn read(path: &Path) -> Result<HashMap<&'static str, Given>> {
@@ -40,14 +40,14 @@ pub fn read(path: &Path) -> Result<HashMap<&'static str, Given>> {
 }
 
 fn find(key: &str) -> Result<&'static Setting> {
-    if let Some(setting) = SETTINGS.iter().find(|setting| setting.name == key) {
+    if let Some(setting) = list::all().find(|setting| setting.name == key) {
         return Ok(setting);
     }
     let message = match is_secret(key) {
         true => "unknown setting".to_owned(),
         false => format!("unknown setting {key:?}"),
     };
-    let names: Vec<_> = SETTINGS.iter().map(|setting| setting.name).collect();
+    let names: Vec<_> = list::all().map(|setting| setting.name).collect();
     let hint = format!("The settings, in no [section], are {}.", names.join(", "));
     Err(Error::new(Code::BAD_FILE, message).hint(hint))
 }

@@ -38,7 +38,7 @@ impl Setting {
     }
 }
 
-const PLAIN: Setting = Setting {
+pub const PLAIN: Setting = Setting {
     name: "",
     value_name: "",
     help: "",
@@ -48,7 +48,11 @@ const PLAIN: Setting = Setting {
     apply: |_, _, _| Ok(()),
 };
 
-pub static SETTINGS: &[Setting] = &[
+pub fn all() -> impl Iterator<Item = &'static Setting> {
+    SETTINGS.iter().chain(super::archive::SETTINGS)
+}
+
+static SETTINGS: &[Setting] = &[
     Setting {
         name: DATABASE_URL,
         value_name: "URL",
@@ -171,13 +175,13 @@ pub static SETTINGS: &[Setting] = &[
     },
 ];
 
-fn set<T>(field: &mut T, value: Result<T, String>) -> Result<(), String> {
+pub fn set<T>(field: &mut T, value: Result<T, String>) -> Result<(), String> {
     *field = value?;
     Ok(())
 }
 
 /// Parses `text` in any letter case.
-fn word<T: FromStr>(text: &str, hint: &str) -> Result<T, String> {
+pub fn word<T: FromStr>(text: &str, hint: &str) -> Result<T, String> {
     let word = Some(text.to_ascii_lowercase()).filter(|word| !word.is_empty());
     word.and_then(|word| word.parse().ok()).ok_or(hint.into())
 }
@@ -191,7 +195,7 @@ fn address(text: &str) -> Result<SocketAddr, String> {
 }
 
 /// A number and a unit. A bare number is refused: it could be seconds or milliseconds.
-fn duration(text: &str) -> Result<Duration, String> {
+pub fn duration(text: &str) -> Result<Duration, String> {
     let hint = "Give a number and a unit (ms, s, min or h), such as 100ms or 1.5s.";
     let number = text.trim_end_matches(|c: char| c.is_ascii_alphabetic());
     let unit = match text[number.len()..].to_ascii_lowercase().as_str() {
@@ -215,4 +219,20 @@ fn table_names(text: &str) -> impl Iterator<Item = String> {
         .map(move |end| text[mem::replace(&mut start, end + 1)..end].trim())
         .filter(|name| !name.is_empty())
         .map(str::to_owned)
+}
+
+/// A number and a unit, or a bare number of bytes.
+pub fn size(text: &str) -> Result<u64, String> {
+    let hint =
+        "Give a number and a unit (B, kB, KiB, MB, MiB, GB, GiB, TB or TiB), such as 512MiB.";
+    let number = text.trim_end_matches(|c: char| c.is_ascii_alphabetic());
+    let unit = text[number.len()..].to_ascii_lowercase();
+    let (base, prefix) = match unit.strip_suffix("ib") {
+        Some(prefix) => (1024f64, prefix),
+        None => (1000f64, unit.strip_suffix('b').unwrap_or(&unit)),
+    };
+    let power = ["", "k", "m", "g", "t"].iter().position(|p| *p == prefix);
+    let bytes = word::<f64>(number.trim_end(), hint)? * base.powi(power.ok_or(hint)? as i32);
+    let fits = (0.0..i64::MAX as f64).contains(&bytes);
+    fits.then_some(bytes as u64).ok_or(hint.into())
 }

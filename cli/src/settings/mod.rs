@@ -2,6 +2,7 @@
 //!
 //! Invariant: no message quotes a database URL, whichever setting it was given for.
 
+mod archive;
 mod file;
 mod list;
 
@@ -14,7 +15,8 @@ use hmhybrid_server::Settings;
 use hmhybrid_value::{Code, Error, Result};
 use tracing::level_filters::LevelFilter;
 
-use self::list::{DATABASE_URL, SETTINGS, Setting};
+pub use self::list::size;
+use self::list::{DATABASE_URL, Setting};
 use crate::secret::is_secret;
 
 const CONFIG: &str = "config";
@@ -133,7 +135,7 @@ pub type OfflineFlags = FlagsFor<false>;
 
 impl<const SERVE: bool> FlagsFor<SERVE> {
     fn settings() -> impl Iterator<Item = &'static Setting> {
-        SETTINGS.iter().filter(|setting| SERVE || setting.offline)
+        list::all().filter(|setting| SERVE || setting.offline)
     }
 }
 

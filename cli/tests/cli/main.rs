@@ -1,5 +1,7 @@
 //! Drives the real binary, and the Rust client, against a real PostgreSQL.
 
+mod advise;
+mod archive;
 mod bad_input;
 mod bench;
 mod client_streams;
@@ -10,4 +12,6 @@ mod formats;
 mod lifecycle;
 mod relay;
 mod settings;
+mod simulate;
 mod support;
+mod trace;

@@ -276,6 +276,7 @@ pub fn server_status(engine: Option<&Engine>, serving: bool) -> pb::StatusRespon
         reason: table.reason,
         rows: table.rows as u64,
         indexes: table.indexes.into_iter().map(index).collect(),
+        ..Default::default()
     });
     let refusal = status.refusal;
     pb::StatusResponse {
@@ -308,6 +309,7 @@ pub fn server_status(engine: Option<&Engine>, serving: bool) -> pb::StatusRespon
         forwarded_transactions: status.forwarded_transactions,
         resident_bytes: resident_bytes().unwrap_or(0),
         waiting_transactions: status.waiting_transactions as u64,
+        ..Default::default()
     }
 }
 

@@ -53,6 +53,12 @@ impl Service {
 
 #[tonic::async_trait]
 impl Cache for Service {
+    type TraceStream = BoxStream<'static, Result<pb::TraceBatch, Status>>;
+
+    async fn trace(&self, _: Request<pb::TraceRequest>) -> Reply<Self::TraceStream> {
+        todo!()
+    }
+
     async fn execute(&self, request: Request<pb::ExecuteRequest>) -> Reply<pb::ExecuteResponse> {
         let run = async {
             let (calls, labelled) = convert::calls(request.into_inner().calls);

@@ -1,0 +1,1 @@
+//! Reference traces: their files, their analysis and their replay.

@@ -1,0 +1,5 @@
+//! The settings of the archive.
+
+use super::list::Setting;
+
+pub static SETTINGS: &[Setting] = &[];

@@ -1,0 +1,1 @@
+//! Archive fragments: their format, their stores and the queries over them.

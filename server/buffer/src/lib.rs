@@ -1,0 +1,1 @@
+//! Buffer policies, stack-depth curves and the sharing of memory among tables.

@@ -1,0 +1,1 @@
+//! Decides which archive fragments to fetch and evict, and simulates the devices.

@@ -1,0 +1,4 @@
+//! The archive tier.
+
+#[derive(Clone, Default)]
+pub struct ArchiveSettings {}
