@@ -11,7 +11,6 @@ mod link;
 mod load;
 mod monitor;
 mod options;
-mod plot;
 mod redis;
 mod report;
 mod schedule;

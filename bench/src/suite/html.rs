@@ -1,55 +1,38 @@
 //! The report as one page that needs no other file, and its headline plot.
 
+use hmhybrid_report::{Axis, Bar, BarChart, COLOURS, LineChart, Page, Svg, brief, grouped};
+
 use super::Against;
-use super::plot::{self, Bar, Line, escape};
-use super::report::{Comparison, Grid, Report, brief, grouped};
+use super::report::{Comparison, Report};
 
-/// hmhybrid's comes first. They differ in lightness too.
-const COLOURS: [&str; 5] = ["#0b6bcb", "#8792a0", "#e08a00", "#1b1f24", "#b45fa5"];
-const MAX_RUNS_PLOTTED: usize = COLOURS.len();
-const MIN_LATENCY_MS: f64 = 1e-6;
-
-const STYLE: &str = "
-body { font: 15px/1.5 system-ui, sans-serif; color: #1f2933; background: #f5f7fa;
-       max-width: 1000px; margin: 2rem auto; padding: 0 1rem }
-h2 { font-size: 1.15rem; margin: 2.2rem 0 .6rem }
-.table { overflow-x: auto; margin-bottom: 12px }
-table { border-collapse: collapse; background: #fff; width: 100%; white-space: nowrap }
-th, td { padding: .3rem .7rem; border-bottom: 1px solid #d9dee3; text-align: right;
-         font-variant-numeric: tabular-nums }
-.words { text-align: left }
-.plots { display: flex; flex-wrap: wrap; gap: 12px; align-items: flex-start }
-svg { max-width: 100%; height: auto }
-pre { white-space: pre-wrap; color: #a61b1b }
-";
+const MAX_RUNS_PLOTTED: usize = 5;
 
 impl Report {
     pub fn html(&self) -> String {
-        let mut page = format!(
-            "<!doctype html>\n<html lang=\"en\">\n<meta charset=\"utf-8\">\n\
-             <meta name=\"viewport\" content=\"width=device-width, initial-scale=1\">\n\
-             <title>hmhybrid bench</title>\n<style>{STYLE}</style>\n<h1>hmhybrid bench</h1>\n\
-             <p>{}</p>\n",
-            escape(&self.notes().join(" "))
-        );
+        let mut page = Page::new("hmhybrid bench");
+        page.paragraph(&self.notes().join(" "));
         for failure in &self.failures {
-            page += &format!("<pre>Failed: {}</pre>\n", escape(failure));
+            page.failure(&format!("Failed: {failure}"));
         }
         if let Some(grid) = self.target_grid() {
-            page += &section(&grid, &self.headline());
+            page.table(&grid).plots([self.headline_plot()]);
         }
         for result in &self.results {
-            let plots = [rates(result), latencies(result), lags(result)];
-            page += &section(&result.grid(), &plots.concat());
+            let plots = [rates(result), latencies(result)].into_iter();
+            page.table(&result.grid()).plots(plots.chain(lags(result)));
         }
         if let Some(grid) = self.load_grid() {
-            page += &section(&grid, &self.load_times());
+            page.table(&grid).plots([self.load_times()]);
         }
-        page + "</html>\n"
+        page.html()
     }
 
     /// One SVG image: every rate over PostgreSQL's, or else whatever was measured.
     pub fn headline(&self) -> String {
+        self.headline_plot().to_string()
+    }
+
+    fn headline_plot(&self) -> Svg {
         let bar = |result: &Comparison| {
             let mut sides = result.sides.iter();
             let ratio = sides.find(|s| s.name == Against::Postgres.name())?.ratio?;
@@ -64,14 +47,14 @@ impl Report {
             [] => self.load_times(),
             [only] => rates(only),
             several => {
-                let bars: Vec<_> = several.iter().filter_map(bar).collect();
                 let title = "hmhybrid's rate, as a multiple of PostgreSQL's";
-                plot::bars(title, &bars, Some((1.0, "PostgreSQL")))
+                let chart = BarChart::new(title, several.iter().filter_map(bar));
+                chart.mark(1.0, "PostgreSQL").svg()
             }
         }
     }
 
-    fn load_times(&self) -> String {
+    fn load_times(&self) -> Svg {
         let mut bars = Vec::new();
         for load in &self.loads {
             let sides = [("hmhybrid", load.load_seconds), ("COPY", load.copy_seconds)];
@@ -84,30 +67,11 @@ impl Report {
                 });
             }
         }
-        plot::bars("seconds to load", &bars, None)
+        BarChart::new("seconds to load", bars).svg()
     }
 }
 
-fn section(grid: &Grid, plots: &str) -> String {
-    let row = |tag: &str, cells: &[String]| {
-        let cell = |(at, cell): (usize, &String)| {
-            let words = at < grid.word_columns;
-            let class = if words { " class=\"words\"" } else { "" };
-            format!("<{tag}{class}>{}</{tag}>", escape(cell))
-        };
-        let cells: String = cells.iter().enumerate().map(cell).collect();
-        format!("<tr>{cells}</tr>\n")
-    };
-    let rows: String = grid.rows.iter().map(|cells| row("td", cells)).collect();
-    format!(
-        "<h2>{}</h2>\n<div class=\"table\"><table>\n{}{rows}</table></div>\n\
-         <div class=\"plots\">\n{plots}</div>\n",
-        escape(&grid.title),
-        row("th", &grid.headings)
-    )
-}
-
-fn rates(result: &Comparison) -> String {
+fn rates(result: &Comparison) -> Svg {
     let sides = result.sides.iter().zip(COLOURS.into_iter().cycle());
     let bars = sides.map(|(side, colour)| Bar {
         label: side.name.clone(),
@@ -115,48 +79,33 @@ fn rates(result: &Comparison) -> String {
         shown: grouped(side.per_second),
         colour,
     });
-    let title = format!("{} a second", result.unit);
-    plot::bars(&title, &bars.collect::<Vec<_>>(), None)
+    BarChart::new(format!("{} a second", result.unit), bars).svg()
 }
 
-fn latencies(result: &Comparison) -> String {
+fn latencies(result: &Comparison) -> Svg {
     // Each further nine takes the same width, so that the tail shows.
     let nines = |percentile: f64| -(1.0 - percentile / 100.0).log10();
-    let point = |&(at, ms): &(f64, f64)| (nines(at), ms.max(MIN_LATENCY_MS).log10());
-    let sides = result.sides.iter().zip(COLOURS.into_iter().cycle());
-    let lines = sides.map(|(side, colour)| Line {
-        label: side.name.clone(),
-        points: side.latency.percentiles_ms.iter().map(point).collect(),
-        colour,
-    });
-    let lines: Vec<_> = lines.collect();
-    let across = [50.0, 90.0, 99.0, 99.9].map(|at| (nines(at), format!("p{at}")));
-    let up = plot::log_ticks(lines.iter().flat_map(|line| &line.points).map(|p| p.1));
-    plot::lines("latency of a request, ms", &lines, &across.into(), &up)
+    let ticks = [50.0, 90.0, 99.0, 99.9].map(|at| (nines(at), format!("p{at}")));
+    let across = Axis::linear("").ticks(ticks);
+    let mut chart = LineChart::new("latency of a request, ms", across, Axis::log(""));
+    for side in &result.sides {
+        let points = side.latency.percentiles_ms.iter();
+        chart = chart.series(&side.name, points.map(|&(at, ms)| (nines(at), ms)));
+    }
+    chart.svg()
 }
 
 /// Nothing, if no write was ever seen waiting.
-fn lags(result: &Comparison) -> String {
+fn lags(result: &Comparison) -> Option<Svg> {
     let server = result.sides[0].server.as_ref();
-    let Some(server) = server.filter(|server| server.max_flush_lag_ms > 0) else {
-        return String::new();
-    };
-    let runs = server.flush_lag_ms.iter().take(MAX_RUNS_PLOTTED);
-    let lines = runs.enumerate().map(|(run, lags)| Line {
-        label: format!("run {}", run + 1),
-        points: lags.iter().map(|&(at, ms)| (at, ms as f64)).collect(),
-        colour: COLOURS[run],
-    });
-    let lines: Vec<_> = lines.collect();
-    let times = lines.iter().flat_map(|line| &line.points).map(|p| p.0);
-    let across = plot::linear_ticks(times.fold(0.0, f64::max));
-    let up = plot::linear_ticks(server.max_flush_lag_ms as f64);
-    plot::lines(
-        "flush lag in ms, by second of the run",
-        &lines,
-        &across,
-        &up,
-    )
+    let server = server.filter(|server| server.max_flush_lag_ms > 0)?;
+    let title = "flush lag in ms, by second of the run";
+    let mut chart = LineChart::new(title, Axis::linear(""), Axis::linear(""));
+    for (run, lags) in (1..=MAX_RUNS_PLOTTED).zip(&server.flush_lag_ms) {
+        let points = lags.iter().map(|&(at, ms)| (at, ms as f64));
+        chart = chart.series(format!("run {run}"), points);
+    }
+    Some(chart.svg())
 }
 
 #[cfg(test)]

@@ -1,5 +1,6 @@
 //! What was measured, and its layout in tables.
 
+pub use hmhybrid_report::{Table as Grid, brief, grouped};
 use serde::Serialize;
 
 #[derive(Clone, Debug, Serialize)]
@@ -106,26 +107,6 @@ pub struct Load {
     pub resident_bytes: Option<u64>,
 }
 
-/// A table, for a terminal or a page.
-pub struct Grid {
-    pub title: String,
-    pub headings: Vec<String>,
-    /// This many columns hold words, and the rest numbers.
-    pub word_columns: usize,
-    pub rows: Vec<Vec<String>>,
-}
-
-impl Grid {
-    fn new(title: &str, headings: &str, word_columns: usize, rows: Vec<Vec<String>>) -> Grid {
-        Grid {
-            title: title.into(),
-            headings: headings.split('|').map(String::from).collect(),
-            word_columns,
-            rows,
-        }
-    }
-}
-
 impl Report {
     pub(super) fn new(setting: Setting) -> Report {
         Report {
@@ -230,26 +211,6 @@ fn megabytes(bytes: Option<u64>) -> String {
     bytes.map_or(String::new(), |bytes| grouped(bytes as f64 / 1e6))
 }
 
-/// A whole number with its thousands marked.
-pub fn grouped(number: f64) -> String {
-    let mut text = format!("{number:.0}");
-    for at in (1..text.len().saturating_sub(2)).rev().step_by(3) {
-        text.insert(at, ',');
-    }
-    text
-}
-
-/// About three significant digits.
-pub fn brief(number: f64) -> String {
-    match number {
-        100.0.. => grouped(number),
-        10.0.. => format!("{number:.1}"),
-        0.1.. => format!("{number:.2}"),
-        0.01.. => format!("{number:.3}"),
-        _ => format!("{number:.4}"),
-    }
-}
-
 /// There must be at least one number.
 pub fn median(numbers: impl Iterator<Item = f64>) -> f64 {
     let mut sorted: Vec<_> = numbers.collect();
@@ -262,10 +223,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn numbers_are_rounded_and_grouped() {
-        let shown = [0.0, 999.4, 999.6, 123_456.0, 1_234_567.0].map(grouped);
-        assert_eq!(shown, ["0", "999", "1,000", "123,456", "1,234,567"]);
-        assert_eq!([0.0312, 2.5, 1500.0].map(brief), ["0.031", "2.50", "1,500"]);
+    fn the_median_is_the_middle() {
         assert_eq!(median([9.0, 1.0, 2.0].into_iter()), 2.0);
         assert_eq!(median([9.0, 1.0, 2.0, 4.0].into_iter()), 3.0);
     }
