@@ -4,6 +4,7 @@ use std::io;
 
 use hmhybrid_client::proto::{Refusal, StatusResponse, TableMode, TableStatus};
 use hmhybrid_value::{Code, Error};
+use indicatif::HumanBytes;
 use serde_json::{Value, json};
 
 use crate::args::{Server, Status};
@@ -36,6 +37,10 @@ pub async fn show(args: Status, out: &mut Output) -> Outcome {
     if !status.tables.is_empty() {
         out.line("")?;
         print_tables(&status.tables, out)?;
+        if status.memory_limit_bytes > 0 {
+            out.line("")?;
+            print_buffer(&status.tables, out)?;
+        }
     }
     Ok(())
 }
@@ -59,6 +64,11 @@ fn print_summary(status: &StatusResponse, out: &mut Output) -> io::Result<()> {
     out.field("transactions", &transactions)?;
     out.field("commit order", &commits)?;
     out.field("backlog", &backlog)?;
+    let memory = match status.memory_limit_bytes {
+        0 => format!("{}, with no limit", size(status.memory_used_bytes)),
+        limit => format!("{} of {}", size(status.memory_used_bytes), size(limit)),
+    };
+    out.field("memory", &memory)?;
     if !status.flush_error.is_empty() {
         out.field("flush error", &status.flush_error)?;
     }
@@ -86,6 +96,35 @@ fn print_tables(tables: &[TableStatus], out: &mut Output) -> io::Result<()> {
     listing.finish(out)
 }
 
+fn size(bytes: u64) -> String {
+    HumanBytes(bytes).to_string()
+}
+
+fn print_buffer(tables: &[TableStatus], out: &mut Output) -> io::Result<()> {
+    let mut listing = Table::new([
+        ("table", Left),
+        ("rows in memory", Right),
+        ("they take", Right),
+        ("share", Right),
+        ("indexes take", Right),
+        ("references", Right),
+        ("misses", Right),
+    ]);
+    for table in tables {
+        let row = [
+            table.name.clone(),
+            table.rows_in_memory.to_string(),
+            size(table.row_bytes),
+            size(table.share_bytes),
+            size(table.index_bytes),
+            table.references.to_string(),
+            table.misses.to_string(),
+        ];
+        listing.row(row.each_ref().map(String::as_str), out)?;
+    }
+    listing.finish(out)
+}
+
 fn status_json(status: &StatusResponse) -> Value {
     let table_json = |table: &TableStatus| {
         json!({
@@ -93,6 +132,12 @@ fn status_json(status: &StatusResponse) -> Value {
             "mode": mode(table),
             "reason": table.reason,
             "rows": table.rows,
+            "rows_in_memory": table.rows_in_memory,
+            "row_bytes": table.row_bytes,
+            "index_bytes": table.index_bytes,
+            "share_bytes": table.share_bytes,
+            "references": table.references,
+            "misses": table.misses,
             "indexes": indexes_json(&table.indexes),
         })
     };
@@ -116,6 +161,8 @@ fn status_json(status: &StatusResponse) -> Value {
         "memory_transactions": status.memory_transactions,
         "forwarded_transactions": status.forwarded_transactions,
         "waiting_transactions": status.waiting_transactions,
+        "memory_limit_bytes": status.memory_limit_bytes,
+        "memory_used_bytes": status.memory_used_bytes,
         "resident_bytes": status.resident_bytes,
     })
 }

@@ -32,7 +32,8 @@ mod template;
 mod txn;
 
 pub use archive::ArchiveSettings;
+pub use hmhybrid_buffer::PolicyKind;
 pub use hmhybrid_files::Pattern;
 pub use hmhybrid_value::{Code, Error, Result};
 pub use lifecycle::{Released, release, serve, uninstall};
-pub use settings::{Durability, Loading, OnProgress, Settings};
+pub use settings::{BufferSettings, Durability, Loading, OnProgress, Settings};

@@ -70,6 +70,7 @@ pub async fn serve(
     });
     let e = engine.clone();
     tasks.spawn(async move { e.follow_forever().await });
+    tasks.spawn(engine.clone().buffer_forever());
 
     door.attach(engine.clone());
     let run = async {
@@ -117,15 +118,24 @@ async fn check_patterns(database: &Database, settings: &Settings) -> Result<Vec<
         Connection::connect(&database.sessions).await?,
     );
     let conn = link.get().await?;
-    for name in &settings.write_through {
+    let through = settings
+        .write_through
+        .iter()
+        .map(|name| ("write_through", name));
+    let shared = settings
+        .buffer
+        .shares
+        .iter()
+        .map(|(name, _)| ("buffer_shares", name));
+    for (setting, name) in through.chain(shared) {
         if catalog::resolve(conn, name)
             .await
-            .map_err(|e| e.context("write_through"))?
+            .map_err(|e| e.context(setting))?
             .is_none()
         {
             return Err(Error::new(
                 Code::INVALID_PARAMETER,
-                format!("write_through: table {name} does not exist"),
+                format!("{setting}: table {name} does not exist"),
             )
             .hint("Name it as SQL would, with its schema and quotes if it needs them."));
         }

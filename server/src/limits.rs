@@ -12,7 +12,7 @@ pub const MAX_PATTERNS: usize = 10_000;
 /// All results of one transaction, counting [`CELL_BYTES`] for each value besides its contents.
 pub const MAX_RESULT_BYTES: usize = 64 * MIB;
 pub const CELL_BYTES: usize = 32;
-/// One part of a streamed result, or one batch of replies.
+/// One part of a streamed result, or a batch of replies that became due all at once.
 pub const PART_BYTES: usize = MIB;
 /// Replies leave once this much is due, so that the client works on them while the rest are made.
 pub const WAVE_BYTES: usize = 16 << 10;
@@ -69,6 +69,51 @@ pub const MAX_TABLE_ROWS: usize = (1 << 31) - 1;
 pub const MAX_RESERVED_ROWS: usize = 1 << 26;
 /// Rows indexed per hold of the store's lock when an index is added to a live table.
 pub const INDEX_BUILD_ROWS: usize = 8192;
+
+// The memory limit. Each `PART` is a fraction of it.
+pub const MIN_MEMORY_BYTES: u64 = 64 << 10;
+/// Eviction keeps this much free, for what arrives between its rounds.
+pub const SLACK_PART: f64 = 1.0 / 16.0;
+/// A table or index that would take all indexes beyond this is declined.
+pub const INDEX_PART: f64 = 0.8;
+/// Once they have grown beyond this, the largest table is loaded again.
+pub const OUTGROWN_PART: f64 = 0.875;
+/// For the journal records of pending writes. Each counts [`PENDING_FACTOR`] times, because the
+/// flusher decodes it and encodes it again.
+pub const BACKLOG_PART: f64 = 1.0 / 64.0;
+pub const PENDING_FACTOR: usize = 6;
+/// For fetched rows that wait for their calls: those of one request, and all together.
+pub const CALL_FETCH_PART: f64 = 1.0 / 8.0;
+pub const FETCHED_PART: f64 = 1.0 / 4.0;
+/// Both are at least this.
+pub const MIN_FETCH_BYTES: usize = 256 << 10;
+/// A request that still lacks rows after this many fetches is forwarded.
+pub const MAX_FETCH_TRIES: u32 = 24;
+pub const FETCH_CONNECTIONS: usize = 4;
+pub const FETCH_BATCH_ROWS: usize = 1024;
+pub const FETCH_BATCH_BYTES: usize = MIB;
+/// For the changes that others have made to one table. More rows are taken without the columns
+/// that no index uses. With more keys, at [`CHANGE_BYTES`] each, the table is loaded again.
+pub const CHANGES_PART: f64 = 1.0 / 16.0;
+pub const CHANGE_BYTES: usize = 256;
+pub const MIN_FOLLOWED_KEYS: usize = 10_000;
+pub const EVICT_INTERVAL: Duration = Duration::from_millis(10);
+/// Rows evicted per hold of the store's lock.
+pub const EVICT_ROWS: usize = 512;
+/// About what a policy takes for each row in memory.
+pub const POLICY_ROW_BYTES: usize = 32;
+/// A load looks at the limit again after this much.
+pub const LOAD_CHECK_BYTES: usize = 32 << 10;
+pub const LOG_STRIPES: usize = 16;
+/// In each stripe. The policy does not hear of further hits until it has taken these.
+pub const MAX_LOGGED_HITS: usize = 8192;
+
+// Traces.
+/// Of one request.
+pub const MAX_NOTED_REFERENCES: usize = 1 << 16;
+/// Waiting for the reader.
+pub const MAX_TRACED_REFERENCES: usize = 1 << 17;
+pub const TRACE_INTERVAL: Duration = Duration::from_millis(10);
 
 // Interactive transactions.
 pub const MAX_OPEN_PER_STREAM: usize = 4096;

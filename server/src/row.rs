@@ -165,6 +165,27 @@ impl Layout {
         self.patch(&self.blank, values)
     }
 
+    /// A new row from what [`Field::raw`] gave, in column order. Columns left out are NULL, and
+    /// fixed-width values may lack their trailing zeros.
+    pub fn assemble<'a>(&self, cells: impl Iterator<Item = (ColumnId, &'a [u8])>) -> Row {
+        let (mut row, mut cells) = (self.blank.to_vec(), cells.peekable());
+        for field in &self.fields {
+            let (column, at) = (field.column(), field.at as usize);
+            if let Some((_, raw)) = cells.next_if(|(next, _)| *next == column) {
+                row[column / 8] &= !(1 << (column % 8));
+                match field.is_fixed() {
+                    true => row[at..at + raw.len()].copy_from_slice(raw),
+                    false => row.extend_from_slice(raw),
+                }
+            }
+            if !field.is_fixed() {
+                let end = (row.len() as u32).to_le_bytes();
+                row[at + OFFSET_BYTES..][..OFFSET_BYTES].copy_from_slice(&end);
+            }
+        }
+        row.into()
+    }
+
     /// A copy of `old` with `values`, which are in column order.
     pub fn patch(&self, old: &[u8], values: &[(ColumnId, Value<'_>)]) -> Row {
         let mut replacements = values

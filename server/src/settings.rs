@@ -5,10 +5,14 @@ use std::{
     time::Duration,
 };
 
+use hmhybrid_buffer::PolicyKind;
 use hmhybrid_files::Pattern;
 use hmhybrid_value::{Code, Error, Result};
 
-use crate::{archive::ArchiveSettings, limits::MAX_PATTERNS};
+use crate::{
+    archive::ArchiveSettings,
+    limits::{MAX_PATTERNS, MIN_MEMORY_BYTES},
+};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Durability {
@@ -40,6 +44,43 @@ impl fmt::Display for Durability {
     }
 }
 
+/// How much may be kept in memory, and which rows.
+#[derive(Clone, Debug, Default)]
+pub struct BufferSettings {
+    /// For indexes, rows and pending writes together. Without it, every row stays in memory.
+    pub memory_bytes: Option<u64>,
+    pub policy: PolicyKind,
+    /// In references to a table. Without it, it is estimated from the traffic.
+    pub correlated_period: Option<u64>,
+    /// Tables whose rows get a fixed fraction of what the indexes leave.
+    pub shares: Vec<(String, f64)>,
+}
+
+impl BufferSettings {
+    fn check(&self) -> Result<()> {
+        let invalid = |message: String| Err(Error::new(Code::INVALID_PARAMETER, message));
+        let shares = || self.shares.iter().map(|(_, share)| share);
+        match self.memory_bytes {
+            Some(bytes) if bytes < MIN_MEMORY_BYTES => {
+                invalid(format!("memory is too small at {bytes} bytes")).map_err(|e| {
+                    e.hint(format!(
+                        "Set it to {}KiB or more, with its unit.",
+                        MIN_MEMORY_BYTES >> 10
+                    ))
+                })
+            }
+            None if !self.shares.is_empty() => {
+                invalid("buffer_shares has no memory limit to share".into())
+                    .map_err(|e| e.hint("Set memory too."))
+            }
+            _ if !shares().all(|share| *share >= 0.0) || shares().sum::<f64>() > 1.0 + 1e-9 => {
+                invalid("buffer_shares must add up to between 0% and 100%".into())
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
 /// Not `Debug`: the URL can hold a password.
 #[derive(Clone)]
 pub struct Settings {
@@ -59,8 +100,9 @@ pub struct Settings {
     pub idle_timeout: Duration,
     /// Tables never to own.
     pub write_through: Vec<String>,
-    /// For forwarded statements. The server holds up to ten more for itself.
+    /// For forwarded statements. The server holds some more for itself.
     pub connections: usize,
+    pub buffer: BufferSettings,
     pub archive: ArchiveSettings,
 }
 
@@ -79,6 +121,7 @@ impl Settings {
             idle_timeout: Duration::from_secs(30),
             write_through: Vec::new(),
             connections: 16,
+            buffer: BufferSettings::default(),
             archive: ArchiveSettings::default(),
         }
     }
@@ -93,6 +136,7 @@ impl Settings {
         )?;
         in_range("lease", self.lease, ms(500)..=hour)?;
         in_range("idle_timeout", self.idle_timeout, ms(10)..=hour * 24)?;
+        self.buffer.check()?;
         in_range("connections", self.connections, 1..=1000)?;
         in_range(
             "the number of patterns",

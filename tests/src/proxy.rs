@@ -51,6 +51,8 @@ pub enum Fault {
     CutAfter,
     /// It is held back until the [`Trap`] is dropped.
     Delay,
+    /// PostgreSQL runs it, and the reply is held back until the [`Trap`] is dropped.
+    DelayReply,
     /// The server loses the connection now, and PostgreSQL gets the message once the trap is dropped.
     CutThenDeliver,
 }
@@ -225,6 +227,13 @@ async fn pass_requests(
                 let _still_open = replies.to.lock().await.take();
                 to.write_all(&request).await?;
                 replies.swallowed_ready.notified().await;
+            }
+            Fault::DelayReply => {
+                let _held = replies.to.lock().await;
+                to.write_all(&request).await?;
+                let _ = armed.sprung.send(());
+                let _ = armed.released.await;
+                continue;
             }
             Fault::Delay | Fault::CutThenDeliver => {
                 let cut = armed.fault == Fault::CutThenDeliver;

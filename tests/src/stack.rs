@@ -60,6 +60,16 @@ impl Setup {
         self.settings(|s| s.write_through.push(table.into()))
     }
 
+    /// Limits memory.
+    pub fn memory(self, bytes: u64) -> Setup {
+        self.settings(|s| s.buffer.memory_bytes = Some(bytes))
+    }
+
+    /// Under a memory limit, evicts each of the table's rows as soon as it can.
+    pub fn starve(self, table: &str) -> Setup {
+        self.settings(|s| s.buffer.shares.push((table.into(), 0.0)))
+    }
+
     pub fn settings(mut self, change: impl FnOnce(&mut Settings)) -> Setup {
         change(&mut self.settings);
         self
@@ -165,6 +175,13 @@ impl Stack {
 
     pub async fn status(&self) -> proto::StatusResponse {
         self.client.status().await.expect("the server answers")
+    }
+
+    /// Of a table in the schema `public`.
+    pub async fn table(&self, name: &str) -> proto::TableStatus {
+        let (tables, name) = (self.status().await.tables, format!("public.{name}"));
+        let found = tables.into_iter().find(|table| table.name == name);
+        found.unwrap_or_else(|| panic!("no statement names {name}"))
     }
 
     pub async fn register(&self, named: &[(&str, &str)]) -> Vec<proto::Statement> {

@@ -162,6 +162,50 @@ static SETTINGS: &[Setting] = &[
         ..PLAIN
     },
     Setting {
+        name: "memory",
+        value_name: "SIZE",
+        help: "The most that indexes, rows and pending writes may take; without it, no limit",
+        apply: |config, text, _| set(&mut config.server.buffer.memory_bytes, size(text).map(Some)),
+        ..PLAIN
+    },
+    Setting {
+        name: "buffer_policy",
+        value_name: "POLICY",
+        help: "Which rows to evict under a memory limit: lru, lru-k, 2q or s3-fifo",
+        default: Some(|config| config.server.buffer.policy.to_string()),
+        apply: |config, text, _| {
+            let policy = word(text, "Use lru, lru-k, 2q or s3-fifo.");
+            set(&mut config.server.buffer.policy, policy)
+        },
+        ..PLAIN
+    },
+    Setting {
+        name: "correlated_period",
+        value_name: "N|auto",
+        help: "For how many references to its table further uses of a row count as one",
+        default: Some(|_| "auto".into()),
+        apply: |config, text, _| {
+            let period = match text.eq_ignore_ascii_case("auto") {
+                true => Ok(None),
+                false => word(text, "Give a whole number, or auto.").map(Some),
+            };
+            set(&mut config.server.buffer.correlated_period, period)
+        },
+        ..PLAIN
+    },
+    Setting {
+        name: "buffer_shares",
+        value_name: "TABLE=N%",
+        help: "Tables whose rows get a fixed share of the buffer; separated by commas",
+        list: true,
+        apply: |config, text, _| {
+            let shares: Result<Vec<_>, _> = table_names(text).map(|pair| share(&pair)).collect();
+            config.server.buffer.shares.extend(shares?);
+            Ok(())
+        },
+        ..PLAIN
+    },
+    Setting {
         name: "log",
         value_name: "LEVEL",
         help: "What to log: off, error, warn, info, debug or trace",
@@ -207,6 +251,16 @@ pub fn duration(text: &str) -> Result<Duration, String> {
     };
     let number: f64 = word(number.trim_end(), hint)?;
     Duration::try_from_secs_f64(number * unit).map_err(|_| hint.into())
+}
+
+fn share(text: &str) -> Result<(String, f64), String> {
+    let hint = "Give a table and a percentage, such as orders=25%.";
+    let (table, percent) = text.rsplit_once('=').ok_or(hint)?;
+    let percent: f64 = word(
+        percent.trim().strip_suffix('%').ok_or(hint)?.trim_end(),
+        hint,
+    )?;
+    Ok((table.trim().into(), percent / 100.0))
 }
 
 /// Splits at the commas that are not inside a quoted name.

@@ -151,6 +151,11 @@ impl Buffer {
         Some((id, partition.evict()?))
     }
 
+    /// The next row to evict from one partition.
+    pub fn victim_of(&mut self, id: PartitionId) -> Option<u32> {
+        self.get_mut(id)?.evict()
+    }
+
     /// Divides memory again, if enough has happened since the last time.
     pub fn rebalance(&mut self) {
         if self.countdown == 0 {

@@ -9,7 +9,7 @@ use hmhybrid_value::Result;
 use hmhybrid_wire::Connection;
 
 use super::{
-    Call, Detour, Engine, Isolation, Transaction, Way,
+    Call, ClientId, Detour, Engine, Isolation, Transaction, Way,
     memory::{Job, unix_micros},
     transaction::{Phase, failed_earlier},
 };
@@ -31,13 +31,13 @@ pub struct Tried {
 }
 
 impl Engine {
-    pub fn attach(self: &Arc<Self>) -> Attached {
-        Attached(self.open(Isolation::ReadCommitted, true))
+    pub fn attach(self: &Arc<Self>, client: ClientId) -> Attached {
+        Attached(self.open(Isolation::ReadCommitted, true, client))
     }
 
     /// Runs a whole transaction, if that takes no waiting.
-    pub fn try_whole(&self, calls: &[Call]) -> Option<Tried> {
-        let mut job = Job::new(unix_micros());
+    pub fn try_whole(&self, calls: &[Call], client: ClientId) -> Option<Tried> {
+        let mut job = Job::new(unix_micros(), client);
         let finished = match self.in_memory(calls, &mut job, None, true) {
             Ok(()) => Ok(true),
             Err(Detour::Failed(error)) => Err(error),
@@ -73,7 +73,7 @@ impl Attached {
         shared.check_idle(progress);
         let mut job = Job {
             needs: progress.seen,
-            ..Job::new(shared.began_unix_micros)
+            ..Job::new(shared.began_unix_micros, shared.client)
         };
         let finished = match &mut progress.phase {
             Phase::Memory => shared.stay_in_memory(calls, &mut job, commit).await,

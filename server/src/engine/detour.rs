@@ -5,7 +5,7 @@ use std::{collections::BTreeSet, sync::Arc, time::Instant};
 use hmhybrid_value::{Code, Error, Result, Type};
 
 use super::{
-    Call, Engine,
+    Call, Engine, Fetched,
     gate::{Gate, Place},
     memory::{Job, routes},
 };
@@ -17,7 +17,7 @@ use crate::{
         sequence,
     },
     schema::SequenceOid,
-    txn::{Checked, Param, Stop},
+    txn::{Checked, Misses, Param, Stop},
 };
 
 /// Why a try in memory did not end in answers.
@@ -33,6 +33,8 @@ pub enum Detour {
     Exhausted(SequenceOid),
     Paused(Vec<Arc<Gate>>),
     Pressure(Pressure),
+    /// Evicted rows have to be fetched.
+    Absent(Box<Misses>),
 }
 
 impl From<Error> for Detour {
@@ -50,6 +52,7 @@ impl From<Stop> for Detour {
             Stop::Stale => Detour::Stale,
             Stop::Exhausted(sequence) => Detour::Exhausted(sequence),
             Stop::Locked(..) => Detour::Locked,
+            Stop::Absent => Detour::Absent(Box::default()),
         }
     }
 }
@@ -63,7 +66,7 @@ pub(super) enum Next {
 
 impl Engine {
     pub(super) async fn take(
-        &self,
+        self: &Arc<Self>,
         detour: Detour,
         calls: &mut [Call],
         job: &mut Job,
@@ -72,7 +75,15 @@ impl Engine {
         let mut places = Vec::new();
         let helped = match detour {
             Detour::Failed(error) => return Err(error),
-            Detour::Locked => return Ok(Next::Locked),
+            Detour::Locked => {
+                // The wait may be long, and the rows are not this request's alone.
+                job.fetched = Fetched::default();
+                return Ok(Next::Locked);
+            }
+            Detour::Absent(misses) => match &self.buffering {
+                Some(buffering) => buffering.fetch(*misses, &mut job.fetched).await,
+                None => false,
+            },
             Detour::Forward => false,
             Detour::Unread => self.have_read(calls).await?,
             Detour::Exhausted(sequence) => self.reserve(sequence, calls).await,

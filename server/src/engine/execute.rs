@@ -5,7 +5,7 @@ use std::sync::{Arc, atomic::Ordering};
 use hmhybrid_value::{Code, Error, Result};
 
 use super::{
-    Compiled, Detour, Engine, Parts,
+    ClientId, Compiled, Detour, Engine, Parts,
     detour::Next,
     memory::{Job, unix_micros},
 };
@@ -105,10 +105,11 @@ impl Engine {
         self: &Arc<Self>,
         calls: Vec<Call>,
         parts: Option<Parts>,
+        client: ClientId,
     ) -> Result<Vec<Answer>> {
-        let outcome = match self.attempt(&calls) {
+        let outcome = match self.attempt(&calls, client) {
             Ok(outcome) => outcome,
-            Err(detour) => self.clone().finish(calls, detour, parts).await,
+            Err(detour) => self.clone().finish(calls, detour, parts, client).await,
         };
         self.await_durable(outcome.needs, outcome.committed).await?;
         outcome.result
@@ -129,8 +130,8 @@ impl Engine {
     }
 
     /// Runs a transaction in memory if that takes no waiting.
-    pub fn attempt(&self, calls: &[Call]) -> Result<Outcome, Detour> {
-        let mut job = Job::new(unix_micros());
+    pub fn attempt(&self, calls: &[Call], client: ClientId) -> Result<Outcome, Detour> {
+        let mut job = Job::new(unix_micros(), client);
         match check_size(calls)
             .map_err(Detour::from)
             .and_then(|()| self.in_memory(calls, &mut job, None, true))
@@ -162,14 +163,18 @@ impl Engine {
         mut calls: Vec<Call>,
         mut detour: Detour,
         parts: Option<Parts>,
+        client: ClientId,
     ) -> Outcome {
-        let mut job = Job::new(unix_micros());
+        let mut job = Job::new(unix_micros(), client);
         loop {
             let _places = match self.take(detour, &mut calls, &mut job).await {
                 Ok(Next::Retry(places)) => places,
-                Ok(Next::Forward) => return self.forward(calls, parts).await.into(),
+                Ok(Next::Forward) => {
+                    drop(job);
+                    return self.forward(calls, parts).await.into();
+                }
                 Ok(Next::Locked) => {
-                    return match self.wait_in_memory(&mut calls).await {
+                    return match self.wait_in_memory(&mut calls, client).await {
                         Some(outcome) => outcome,
                         None => self.forward(calls, parts).await.into(),
                     };

@@ -1,6 +1,6 @@
 //! Counts the statements that clients send, and writes them out as a patterns file.
 
-use std::{cmp::Reverse, fmt::Write, path::Path};
+use std::{cmp::Reverse, fmt::Write, path::Path, sync::Arc};
 
 use hashbrown::HashMap;
 use hmhybrid_files::Pattern;
@@ -186,7 +186,7 @@ impl Engine {
         }
     }
 
-    pub async fn write_lessons_forever(&self) {
+    pub async fn write_lessons_forever(self: &Arc<Self>) {
         let mut trouble = Trouble::new("write the learnt patterns");
         while self.settings.learn.is_some() {
             tokio::time::sleep(LESSON_INTERVAL).await;
@@ -203,12 +203,12 @@ impl Engine {
     }
 
     /// For the last time, by the schema as it is now.
-    pub async fn write_lessons(&self) -> Result<()> {
+    pub async fn write_lessons(self: &Arc<Self>) -> Result<()> {
         self.lessons.lock().routes.clear();
         self.write_file().await
     }
 
-    async fn route_of(&self, sql: &str) -> Result<Option<String>> {
+    async fn route_of(self: &Arc<Self>, sql: &str) -> Result<Option<String>> {
         if let Some(known) = self.lessons.lock().routes.get(sql) {
             return known.clone();
         }
@@ -228,7 +228,7 @@ impl Engine {
         route
     }
 
-    async fn write_file(&self) -> Result<()> {
+    async fn write_file(self: &Arc<Self>) -> Result<()> {
         let Some(path) = &self.settings.learn else {
             return Ok(());
         };

@@ -5,14 +5,18 @@
 use std::sync::Arc;
 
 use hmhybrid_value::{Code, Error, Result};
-use sqlx::PgConnection;
 use tokio::sync::RwLockWriteGuard;
 
-use super::{Engine, reconcile::Need, state::Cached};
+use super::{
+    Engine,
+    buffer::{Filling, Shortfall},
+    reconcile::Need,
+    state::Cached,
+};
 use crate::{
     limits::{MAX_TABLE_ROWS, PROGRESS_ROWS, QUIET_WAIT},
     plan::Claim,
-    postgres::{describe::Footprint, load, triggers},
+    postgres::{Link, catalog, describe::Footprint, load, triggers},
     settings::Loading,
     store::Table,
 };
@@ -29,7 +33,9 @@ impl Engine {
         })
     }
 
-    pub(super) async fn load(&self, conn: &mut PgConnection, need: &Need) -> Result<()> {
+    /// Returns whether there was room. If not, it has declined the table or some of its indexes.
+    pub(super) async fn load(self: &Arc<Self>, link: &mut Link, need: &Need) -> Result<bool> {
+        let conn = link.get().await?;
         let def = &need.def;
         let retired = self.state.read().retired_commit;
         self.flush_through(retired, QUIET_WAIT).await?;
@@ -39,6 +45,12 @@ impl Engine {
         // Renews the capture triggers' allowance.
         self.catch_up(&Footprint::default()).await;
         let overruns = self.state.read().overruns;
+        let mut share = None;
+        for (name, fraction) in &self.settings.buffer.shares {
+            if catalog::resolve(conn, name).await? == Some(def.oid) {
+                share = Some(*fraction);
+            }
+        }
         let layout = triggers::new_layout(conn, def).await?;
         // Only a number drawn before a successor's may go into a permit.
         self.epoch.check(conn).await?;
@@ -54,44 +66,28 @@ impl Engine {
         let fingerprint = triggers::install(conn, def, layout, need.claim, self.epoch).await?;
 
         let mut table = Table::new(def.clone(), layout, need.keeps_rows());
-        let mut loading = Loading {
-            table: def.sql_name.clone(),
-            rows: 0,
-            estimated_rows: def.estimated_rows,
-            done: false,
-        };
-        (self.progress)(&loading);
-        let add = |row| {
-            if table.is_full() {
-                return Err(Error::new(
-                    Code::LIMIT_EXCEEDED,
-                    format!("it has over {MAX_TABLE_ROWS} rows"),
-                ));
-            }
-            table.load(row);
-            loading.rows += 1;
-            if loading.rows.is_multiple_of(PROGRESS_ROWS) {
-                (self.progress)(&loading);
-                self.ready()?;
-            }
-            Ok(())
-        };
-        let loaded = if need.keeps_rows() {
-            load::all_rows(conn, def, add).await
-        } else {
-            Ok(())
-        };
-        loading.done = true;
-        (self.progress)(&loading);
-        loaded?;
-        let specs = need.indexes.values().cloned().collect();
-        let indexing = tokio::task::spawn_blocking(move || {
-            table.index_loaded_rows(specs);
+        let mut filling = self.filling(&mut table, need);
+        if let Some(short) = self.read_rows(link, &mut table, filling.as_mut()).await? {
+            drop((table, filling));
+            // PostgreSQL's estimate will do where a count would take far longer than the try did.
+            let rows = match def.estimated_rows as usize {
+                estimate if estimate > 100 * short.rows => estimate,
+                _ => load::count(link.get().await?, def).await? as usize,
+            };
+            self.decline(short, rows, |index| !need.seasoned.contains(index));
+            return Ok(false);
+        }
+        let rows = table.len();
+        let table = if filling.is_some() {
             table
-        });
-        let table = indexing
-            .await
-            .map_err(|panic| Error::new(Code::INTERNAL, panic.to_string()))?;
+        } else {
+            let specs = need.indexes.values().cloned().collect();
+            let indexing = tokio::task::spawn_blocking(move || {
+                table.index_loaded_rows(specs);
+                table
+            });
+            indexing.await.map_err(super::panicked)?
+        };
 
         {
             // Forwarded writes that began before this point have not paused the table.
@@ -116,8 +112,10 @@ impl Engine {
                     gate,
                     fingerprint,
                     behind: true,
+                    share,
                 },
             );
+            drop(filling);
             state.obstacles.remove(&def.oid);
             state.relink();
         }
@@ -133,7 +131,50 @@ impl Engine {
             Claim::Pin => "followed: outside writers may not delete rows or change keys",
             Claim::Read => "followed",
         };
-        tracing::info!(table = ?def.sql_name, rows = loading.rows, "{mode}");
-        Ok(())
+        tracing::info!(table = ?def.sql_name, rows, "{mode}");
+        Ok(true)
+    }
+
+    /// Stops at the first row for which the indexes have no room.
+    async fn read_rows(
+        &self,
+        link: &mut Link,
+        table: &mut Table,
+        mut filling: Option<&mut Filling<'_>>,
+    ) -> Result<Option<Shortfall>> {
+        let (def, keeps_rows, mut short) = (table.def.clone(), table.keeps_rows, None);
+        let mut loading = Loading {
+            table: def.sql_name.clone(),
+            rows: 0,
+            estimated_rows: def.estimated_rows,
+            done: false,
+        };
+        (self.progress)(&loading);
+        let add = |row| {
+            match &mut filling {
+                Some(filling) => short = filling.add(table, row).err(),
+                None => table.load(row),
+            }
+            if table.is_full() || short.is_some() {
+                let message = format!("it has over {MAX_TABLE_ROWS} rows");
+                return Err(Error::new(Code::LIMIT_EXCEEDED, message));
+            }
+            loading.rows += 1;
+            if loading.rows.is_multiple_of(PROGRESS_ROWS) {
+                (self.progress)(&loading);
+                self.ready()?;
+            }
+            Ok(())
+        };
+        let loaded = match keeps_rows {
+            true => load::all_rows(link.get().await?, &def, add).await,
+            false => Ok(()),
+        };
+        loading.done = true;
+        (self.progress)(&loading);
+        match link.settle(loaded) {
+            Err(_) if short.is_some() => Ok(short),
+            loaded => loaded.map(|()| filling.and_then(|filling| filling.check(table).err())),
+        }
     }
 }

@@ -9,7 +9,8 @@ use hmhybrid_value::{Code, Error};
 use smallvec::SmallVec;
 
 use super::{
-    Call, Detour, Engine, Target,
+    Call, ClientId, Detour, Engine, Fetched, Target,
+    buffer::Event,
     state::{Route, State, Statements},
     transaction::Shared,
 };
@@ -32,6 +33,8 @@ pub struct Job {
     pub needs: CommitSeq,
     /// That commit is its own.
     pub committed: bool,
+    pub client: ClientId,
+    pub fetched: Fetched,
 }
 
 pub fn unix_micros() -> i64 {
@@ -42,7 +45,7 @@ pub fn unix_micros() -> i64 {
 }
 
 impl Job {
-    pub fn new(now_unix_micros: i64) -> Job {
+    pub fn new(now_unix_micros: i64, client: ClientId) -> Job {
         Job {
             answers: Vec::new(),
             slowed: false,
@@ -50,11 +53,9 @@ impl Job {
             now_unix_micros,
             needs: CommitSeq::default(),
             committed: false,
+            client,
+            fetched: Fetched::default(),
         }
-    }
-
-    fn context(&self) -> Context {
-        Context::new(self.now_unix_micros, self.fresh)
     }
 }
 
@@ -91,22 +92,41 @@ pub(super) fn routes<'a>(statements: &'a Statements, calls: &[Call]) -> Result<R
     calls.iter().map(route).collect()
 }
 
-/// Runs each call in turn, and keeps the answers of those that end.
-fn run_each(
+/// Runs each call in turn, and keeps the answers of those that end. After one that lacks rows, the
+/// rest are rehearsed, so that one fetch serves them all.
+pub(super) fn run_each(
     routes: &Routes<'_>,
     calls: &[Call],
     job: &mut Job,
     mut run: impl FnMut(&Route, &Call) -> Ran<Answer>,
 ) -> Ran<()> {
     job.answers.reserve_exact(calls.len());
-    for (route, call) in routes.iter().zip(calls) {
-        job.answers
-            .push(run(route, call).map_err(|stop| match stop {
-                Stop::Failed(error) => Stop::Failed(call.blame(error)),
-                other => other,
-            })?);
+    let mut due = routes.iter().zip(calls);
+    while let Some((route, call)) = due.next() {
+        match run(route, call) {
+            Ok(answer) => job.answers.push(answer),
+            Err(Stop::Failed(error)) => return Err(Stop::Failed(call.blame(error))),
+            Err(Stop::Absent) => {
+                due.for_each(|(route, call)| drop(run(route, call)));
+                return Err(Stop::Absent);
+            }
+            Err(stop) => return Err(stop),
+        }
     }
     Ok(())
+}
+
+/// Whether the calls that ran will not run again.
+fn stands(ran: &Ran<()>, is_open: bool) -> bool {
+    is_open || matches!(ran, Ok(()) | Err(Stop::Failed(_)))
+}
+
+/// Puts the rows that are lacking into the detour.
+fn explain(ran: Ran<()>, context: &Context) -> Result<(), Detour> {
+    ran.map_err(|stop| match stop {
+        Stop::Absent => Detour::Absent(Box::new(context.watch.misses.take())),
+        stop => stop.into(),
+    })
 }
 
 impl Engine {
@@ -119,7 +139,8 @@ impl Engine {
         open: Option<&Arc<Shared>>,
         commit: bool,
     ) -> Result<(), Detour> {
-        let calls = &calls[job.answers.len()..];
+        let answered = job.answers.len();
+        let calls = &calls[answered..];
         let ran = match self.read_only(calls, job, open, commit) {
             Ok(false) => {
                 let state = &mut *self.state.write();
@@ -133,6 +154,9 @@ impl Engine {
         };
         if open.is_none() && !matches!(ran, Ok(()) | Err(Detour::Failed(_))) {
             job.answers.clear();
+        }
+        if job.answers.len() > answered {
+            job.fetched.start_over();
         }
         ran
     }
@@ -167,7 +191,7 @@ impl Engine {
             return Ok(false);
         }
         self.check_ready(&state, Instant::now())?;
-        let context = job.context();
+        let context = self.context(job);
         let ran = run_each(&routes, calls, job, |route, call| {
             context.read(&state.store, &route.linked, &call.params)
         });
@@ -176,7 +200,13 @@ impl Engine {
         } else {
             state.committed
         });
-        Ok(ran.map(|()| true)?)
+        if stands(&ran, open.is_some()) {
+            if let Some(buffering) = &self.buffering {
+                buffering.note_hits(&context.watch.hits.borrow(), job.client, false);
+            }
+            self.account(&state, &context.watch, job.client);
+        }
+        explain(ran, &context).map(|()| true)
     }
 
     fn read_write(
@@ -237,10 +267,10 @@ impl Engine {
             CommitSeq::default()
         };
         let mut txn = Txn::new(store, scratch, sequences, &mut roster.locks, me, seq);
-        let (context, mut recheck) = (job.context(), None);
+        let (context, mut recheck, mut ran) = (self.context(job), None, Ok(()));
         if let Some(open) = &mut open {
             open.tables.extend(gates().map(|(table, _)| *table));
-            txn.resume(&open.pending, |table| {
+            ran = txn.resume(&context.watch, &open.pending, |table| {
                 commit
                     || routes
                         .iter()
@@ -248,9 +278,11 @@ impl Engine {
             });
             recheck = open.recheck.take();
         }
-        let mut ran = run_each(&routes, calls, job, |route, call| {
-            txn.run(&context, &route.linked, &call.params, &mut recheck)
-        });
+        if ran.is_ok() {
+            ran = run_each(&routes, calls, job, |route, call| {
+                txn.run(&context, &route.linked, &call.params, &mut recheck)
+            });
+        }
         if commit && ran.is_ok() {
             ran = txn.check_deferred(
                 &context,
@@ -258,6 +290,17 @@ impl Engine {
             );
         }
 
+        let stands = stands(&ran, open.is_some());
+        if let Some(buffering) = self.buffering.as_ref().filter(|_| stands) {
+            buffering.note_hits(&context.watch.hits.borrow(), job.client, true);
+            let turnover = txn.turnover().filter(|_| commit && ran.is_ok());
+            buffering
+                .log
+                .changes(turnover.map(|(place, inserted)| match inserted {
+                    true => (place, Event::Used(job.client)),
+                    false => (place, Event::Removed),
+                }));
+        }
         match (&ran, open) {
             (Ok(()), open) if commit => {
                 let mut whole = Pending::default();
@@ -285,9 +328,13 @@ impl Engine {
                 drop(txn);
             }
         }
+        drop(routes);
+        if stands {
+            self.account(state, &context.watch, job.client);
+        }
         match (ran, me) {
-            (Err(Stop::Locked(of, need)), Some(me)) => Err(roster.wait(me, *of, need)),
-            (ran, _) => Ok(ran?),
+            (Err(Stop::Locked(of, need)), Some(me)) => Err(state.roster.wait(me, *of, need)),
+            (ran, _) => explain(ran, &context),
         }
     }
 }

@@ -1,10 +1,11 @@
 //! The engine behind every door: runs transactions in memory where it can, forwards the rest,
 //! and keeps memory true to PostgreSQL.
 //!
-//! Locks, outermost first: `admin` or a transaction's own, `admission`, `follower`, `state`, the
-//! journal's queue. The last two are never held across an `.await`.
+//! Locks, outermost first: `admin` or a transaction's own, `admission`, `follower`, the buffer's
+//! `keeper`, `state`, the journal's queue. The last three are never held across an `.await`.
 
 mod attached;
+mod buffer;
 mod compile;
 mod detour;
 mod execute;
@@ -22,7 +23,9 @@ mod relay;
 mod remote;
 mod state;
 mod status;
+mod trace;
 mod transaction;
+mod watch;
 mod way;
 
 use std::{
@@ -36,12 +39,14 @@ use parking_lot::RwLock;
 use tokio::sync::{Mutex, Notify};
 
 pub use attached::{Attached, Tried};
+pub use buffer::Fetched;
 pub use compile::{Compiled, Compiler};
 pub use detour::Detour;
 pub use execute::{Call, Outcome, Target};
 pub use matching::{Argument, Match};
 pub use relay::Parts;
 pub use status::{IndexReport, StatementReport, TableMode};
+pub use trace::{ClientId, Recording, Traced};
 pub use transaction::{End, Isolation, Transaction};
 pub use way::Way;
 
@@ -58,11 +63,16 @@ use crate::{
     settings::{OnProgress, Settings},
     store::CommitSeq,
 };
+use buffer::Buffering;
 use follow::Follower;
 use state::State;
 
 fn stopping() -> Error {
     Error::new(Code::NOT_READY, "the server is stopping").hint("Retry once it is back.")
+}
+
+fn panicked(panic: tokio::task::JoinError) -> Error {
+    Error::new(Code::INTERNAL, panic.to_string())
 }
 
 pub struct Engine {
@@ -72,6 +82,9 @@ pub struct Engine {
     epoch: Epoch,
     validity: Arc<Validity>,
     state: RwLock<State>,
+    /// Present under a memory limit.
+    buffering: Option<Buffering>,
+    tracer: trace::Tracer,
     pool: Arc<Pool>,
     /// For brief questions of the server's own, which must not queue behind forwarded statements.
     pub errands: Arc<Pool>,
@@ -116,6 +129,8 @@ impl Engine {
                 learning: settings.learn.is_some(),
                 ..State::default()
             }),
+            buffering: Buffering::new(&settings.buffer, database),
+            tracer: Default::default(),
             pool: Pool::new(database.sessions.clone(), settings.connections),
             errands: Pool::new(database.sessions.clone(), ERRAND_CONNECTIONS),
             reserving: Mutex::new(()),

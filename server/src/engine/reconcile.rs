@@ -4,14 +4,14 @@
 //! Locks: `admin` throughout.
 
 use std::{
-    collections::{BTreeMap, HashMap},
+    collections::{BTreeMap, HashMap, HashSet, VecDeque},
     sync::Arc,
 };
 
 use hmhybrid_value::Result;
 use sqlx::PgConnection;
 
-use super::{Compiled, Compiler, Engine, state::Cached};
+use super::{Compiled, Compiler, Engine, buffer::Declined, state::Cached};
 use crate::{
     limits::{INDEX_BUILD_ROWS, MAX_RECONCILE_INTERVAL, QUIET_WAIT, RECONCILE_INTERVAL},
     plan::Claim,
@@ -28,6 +28,8 @@ pub(super) struct Need {
     pub claim: Claim,
     reads_rows: bool,
     pub indexes: HashMap<String, IndexSpec>,
+    /// The indexes that were in service when this pass began.
+    pub seasoned: Arc<HashSet<String>>,
 }
 
 impl Need {
@@ -38,7 +40,7 @@ impl Need {
 
 impl Engine {
     /// Never returns.
-    pub async fn reconcile_forever(&self) -> Result<()> {
+    pub async fn reconcile_forever(self: &Arc<Self>) -> Result<()> {
         let mut refusal = self.health.refusal.subscribe();
         let mut trouble = Trouble::new("bring every table into memory");
         let mut interval = RECONCILE_INTERVAL;
@@ -63,7 +65,7 @@ impl Engine {
     }
 
     /// Does all that can be done, and returns the first failure.
-    pub(super) async fn reconcile(&self, link: &mut Link) -> Result<()> {
+    pub(super) async fn reconcile(self: &Arc<Self>, link: &mut Link) -> Result<()> {
         self.ready()?;
         let refused = self.health.refusal.borrow().tables.clone();
         let lacks_writes = |_: &Cached, table: &Table| refused.contains(&table.def.oid);
@@ -71,10 +73,51 @@ impl Engine {
         let replanned = self.replan(link).await;
         link.settle(replanned)?;
 
-        let needs = self.needs();
-        self.state
-            .write()
-            .retire("statements no longer need it as it was", |cached, table| {
+        let seasoned = self.review();
+        // Each pass that fails for lack of room declines something, so fewer needs are left.
+        loop {
+            let needs = self.needs(&seasoned);
+            if let Some(outcome) = self.meet(link, &needs).await {
+                let tidied = async { self.tidy(link.get().await?, &needs).await }.await;
+                return outcome.and(link.settle(tidied));
+            }
+        }
+    }
+
+    /// Under a memory limit, thinks again about what it has declined, and returns each table's
+    /// indexes.
+    fn review(&self) -> HashMap<TableOid, Arc<HashSet<String>>> {
+        if self.buffering.is_none() {
+            return HashMap::new();
+        }
+        let plans: Vec<_> = {
+            let state = self.state.read();
+            let plans = state.patterns().flat_map(|s| &s.compiled.plan);
+            plans.cloned().collect()
+        };
+        let demand = Declined::demand(&plans);
+        let state = &mut *self.state.write();
+        if state.declined.review(demand) {
+            state.relink();
+        }
+        let indexes = |table: &Table| {
+            let identities = table
+                .indexes()
+                .map(|(_, index)| index.spec.identity.clone());
+            (table.def.oid, Arc::new(identities.collect()))
+        };
+        state.cached().map(|(_, table)| indexes(table)).collect()
+    }
+
+    /// Returns the first failure, or `None` as soon as something has been declined.
+    async fn meet(
+        self: &Arc<Self>,
+        link: &mut Link,
+        needs: &BTreeMap<TableOid, Need>,
+    ) -> Option<Result<()>> {
+        {
+            let state = &mut *self.state.write();
+            state.retire("statements no longer need it as it was", |cached, table| {
                 let fits = |need: &Need| {
                     need.def.shape == table.def.shape
                         && need.claim == cached.claim
@@ -82,29 +125,34 @@ impl Engine {
                 };
                 !needs.get(&table.def.oid).is_some_and(fits)
             });
-        self.state
-            .write()
-            .obstacles
-            .retain(|table, why| !needs.contains_key(table) || why != UNFOLLOWABLE);
+            state
+                .obstacles
+                .retain(|table, why| !needs.contains_key(table) || why != UNFOLLOWABLE);
+        }
         let mut outcome = Ok(());
-        for (oid, need) in &needs {
+        for (oid, need) in needs {
+            if !self.reindex(need).await {
+                return None;
+            }
             if self.state.read().tables.contains_key(oid) {
-                self.reindex(need).await;
                 continue;
             }
-            let loaded = async { self.load(link.get().await?, need).await }.await;
-            if let Err(error) = link.settle(loaded) {
-                let mut state = self.state.write();
-                state
-                    .obstacles
-                    .insert(*oid, format!("could not be loaded yet: {}", error.message));
-                state.untidy = true;
-                state.relink();
-                outcome = outcome.and(Err(error.context(&need.def.sql_name)));
+            let loaded = self.load(link, need).await;
+            match link.settle(loaded) {
+                Ok(true) => {}
+                Ok(false) => return None,
+                Err(error) => {
+                    let mut state = self.state.write();
+                    state
+                        .obstacles
+                        .insert(*oid, format!("could not be loaded yet: {}", error.message));
+                    state.untidy = true;
+                    state.relink();
+                    outcome = outcome.and(Err(error.context(&need.def.sql_name)));
+                }
             }
         }
-        let tidied = async { self.tidy(link.get().await?, &needs).await }.await;
-        outcome.and(link.settle(tidied))
+        Some(outcome)
     }
 
     /// Compiles again the statements whose tables have changed, or that PostgreSQL refused.
@@ -137,37 +185,43 @@ impl Engine {
         }
         let mut session = self.errands.get().await?;
         let mut compiler = Compiler::new(&mut session, conn, &self.settings.write_through).await?;
-        let (mut broken, mut doubtful) = (Vec::new(), Vec::new());
-        for old in stale {
+        // A table may be created in mid-pass. Loaded for its later statements alone, it would leave
+        // memory again at once, so the broken ones before a mended one get a second try.
+        let (mut due, mut broken) = (VecDeque::from_iter(stale), Vec::new());
+        let mut first_tries = due.len();
+        while let Some(old) = due.pop_front() {
             let new = compiler.refresh(&old.name, &old.sql, old.from_file).await?;
-            if new.broken {
-                broken.push(old);
-            } else {
-                doubtful.append(&mut broken);
+            if first_tries > 0 {
+                first_tries -= 1;
+                if new.broken {
+                    broken.push(old);
+                } else {
+                    due.extend(broken.drain(..));
+                }
             }
-            self.state.write().define(new);
-        }
-        // Their table may have been created in mid-pass. Loaded for its later statements alone, it
-        // would leave memory again at once.
-        for old in doubtful {
-            let new = compiler.refresh(&old.name, &old.sql, old.from_file).await?;
             self.state.write().define(new);
         }
         Ok(())
     }
 
-    fn needs(&self) -> BTreeMap<TableOid, Need> {
+    fn needs(
+        &self,
+        seasoned: &HashMap<TableOid, Arc<HashSet<String>>>,
+    ) -> BTreeMap<TableOid, Need> {
         let mut needs = BTreeMap::new();
         if self.settings.learn.is_some() {
             return needs;
         }
-        for plan in self.state.read().patterns().flat_map(|s| &s.compiled.plan) {
+        let state = self.state.read();
+        let plans = state.patterns().flat_map(|s| &s.compiled.plan);
+        for plan in plans.filter(|plan| state.declined.obstacle(plan).is_none()) {
             for (at, table) in plan.tables.iter().enumerate() {
                 let new = || Need {
                     def: table.def.clone(),
                     claim: Claim::Read,
                     reads_rows: false,
                     indexes: HashMap::new(),
+                    seasoned: seasoned.get(&table.def.oid).cloned().unwrap_or_default(),
                 };
                 let need = needs.entry(table.def.oid).or_insert_with(new);
                 need.claim = need.claim.max(table.claim);
@@ -179,6 +233,7 @@ impl Engine {
                 }
             }
         }
+        drop(state);
         // Each outside write to such a table would mean loading it again.
         let unfollowable = needs.extract_if(.., |_, need| {
             need.def.primary_key.is_empty() && need.claim < Claim::Own
@@ -197,8 +252,8 @@ impl Engine {
         needs
     }
 
-    /// Adds and drops indexes of a table that is in service.
-    async fn reindex(&self, need: &Need) {
+    /// Adds and drops indexes of a table that is in service. Returns whether there was room.
+    async fn reindex(&self, need: &Need) -> bool {
         let wanted = |spec: &IndexSpec| need.indexes.contains_key(&spec.identity);
         let missing: Vec<&IndexSpec> = {
             let state = self.state.read();
@@ -207,7 +262,7 @@ impl Engine {
                 .get(&need.def.oid)
                 .map(|cached| &state.store[cached.id])
             else {
-                return;
+                return true;
             };
             let missing = Vec::from_iter(
                 need.indexes
@@ -215,12 +270,19 @@ impl Engine {
                     .filter(|spec| table.find_index(spec).is_none()),
             );
             if missing.is_empty() && table.surplus_indexes(wanted).is_empty() {
-                return;
+                return true;
             }
             missing
         };
         for spec in missing {
-            while !self.build_step(need.def.oid, spec) {
+            loop {
+                let done = self.build_step(need.def.oid, spec);
+                if !self.index_fits(need.def.oid, spec) {
+                    return false;
+                }
+                if done {
+                    break;
+                }
                 tokio::task::yield_now().await;
             }
         }
@@ -236,11 +298,16 @@ impl Engine {
                 .for_each(|index| table.drop_index(index));
         }
         state.relink();
+        true
     }
 
     /// Returns whether there is nothing more to do.
     fn build_step(&self, table: TableOid, spec: &IndexSpec) -> bool {
         let mut state = self.state.write();
+        state.retire(
+            "a new index needs columns of its evicted rows",
+            |_, other| other.def.oid == table && !other.can_index(spec),
+        );
         let id = state.tables.get(&table).map(|cached| cached.id);
         let done = id.is_none_or(|id| state.store[id].build_index(spec, INDEX_BUILD_ROWS));
         parking_lot::RwLockWriteGuard::unlock_fair(state);

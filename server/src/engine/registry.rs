@@ -21,7 +21,7 @@ fn from_file(name: &str) -> Error {
 
 impl Engine {
     /// Takes the statements of the patterns file and those stored earlier, and loads their tables.
-    pub async fn start(&self, file: Vec<Arc<Compiled>>) -> Result<()> {
+    pub async fn start(self: &Arc<Self>, file: Vec<Arc<Compiled>>) -> Result<()> {
         let link = &mut *self.admin.lock().await;
         let conn = link.get().await?;
         let stored = install::stored_patterns(conn).await?;
@@ -53,7 +53,7 @@ impl Engine {
     }
 
     /// A table that cannot be had now leaves its statements forwarded, and is tried again.
-    async fn take_effect(&self, link: &mut Link) {
+    async fn take_effect(self: &Arc<Self>, link: &mut Link) {
         if let Err(error) = self.reconcile(link).await {
             tracing::warn!(cause = ?error.message, "not every table is in memory yet");
         }
@@ -61,7 +61,7 @@ impl Engine {
 
     /// Adds all the patterns or none.
     pub async fn register(
-        &self,
+        self: &Arc<Self>,
         patterns: &[Pattern],
         replace: bool,
         dry_run: bool,
@@ -146,7 +146,7 @@ impl Engine {
     }
 
     /// Removes all the statements or none.
-    pub async fn unregister(&self, names: &[String]) -> Result<()> {
+    pub async fn unregister(self: &Arc<Self>, names: &[String]) -> Result<()> {
         let link = &mut *self.admin.lock().await;
         self.ready()?;
         for name in names {

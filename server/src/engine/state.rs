@@ -12,7 +12,7 @@ use std::{
 use hashbrown::HashMap;
 use hmhybrid_value::{Code, Error};
 
-use super::{compile::Compiled, gate::Gate, matching::pattern_of, open::Roster};
+use super::{buffer::Declined, compile::Compiled, gate::Gate, matching::pattern_of, open::Roster};
 use crate::{
     plan::{Action, Claim, Plan, TableUse},
     postgres::catalog::Fingerprint,
@@ -30,6 +30,8 @@ pub struct Cached {
     pub fingerprint: Fingerprint,
     /// Captured changes may be waiting that memory ought to show by now.
     pub behind: bool,
+    /// The fraction of the buffer that the user has given it.
+    pub share: Option<f64>,
 }
 
 impl Cached {
@@ -67,6 +69,7 @@ pub struct State {
     pub learning: bool,
     /// Why a table that statements want is not in memory, other than that it is being loaded.
     pub obstacles: HashMap<TableOid, String>,
+    pub declined: Declined,
     /// The latest commit that may have written, or relied on, a table that has since left memory.
     pub retired_commit: CommitSeq,
     pub newest_layout: i64,
@@ -208,6 +211,9 @@ impl State {
         let because = |table: &TableUse, why: &str| {
             Unsupported(format!("table \"{}\" {why}", table.def.name))
         };
+        if let Some((table, why)) = self.declined.obstacle(plan) {
+            return Err(because(&plan.tables[table], why));
+        }
         let locks_rows = matches!(plan.action, Action::Select(_, Some(_)));
         let (mut tables, mut followed, mut gates) = (Vec::new(), Vec::new(), Vec::new());
         for (at, table) in plan.tables.iter().enumerate() {

@@ -7,7 +7,7 @@ use std::{
 
 use hmhybrid_value::Error;
 
-use super::{Compiled, Engine, state::Statement};
+use super::{Compiled, Engine, buffer::Buffering, state::Statement};
 use crate::{
     expr::Term,
     flush::Refusal,
@@ -29,7 +29,7 @@ pub struct IndexReport {
 }
 
 impl IndexReport {
-    fn new(table: &TableDef, spec: &IndexSpec) -> IndexReport {
+    pub(super) fn new(table: &TableDef, spec: &IndexSpec) -> IndexReport {
         let terms = |terms: &[Term]| terms.iter().map(|term| term.expr.show(table)).collect();
         let mut report = IndexReport {
             table: table.sql_name.clone(),
@@ -110,6 +110,17 @@ pub struct TableReport {
     pub reason: String,
     pub rows: usize,
     pub indexes: Vec<IndexReport>,
+    pub memory: TableMemory,
+}
+
+#[derive(Default)]
+pub struct TableMemory {
+    pub rows: usize,
+    pub row_bytes: usize,
+    pub fixed_bytes: usize,
+    pub share_bytes: u64,
+    pub references: u64,
+    pub misses: u64,
 }
 
 pub struct Status {
@@ -125,6 +136,7 @@ pub struct Status {
     pub memory_transactions: u64,
     pub forwarded_transactions: u64,
     pub waiting_transactions: usize,
+    pub used_bytes: usize,
 }
 
 impl Engine {
@@ -141,7 +153,9 @@ impl Engine {
         let statements = self.state.read().patterns().count();
         let waiting_transactions = self.state.read().roster.waiting();
         let refusal = self.health.refusal.borrow().clone();
+        let used_bytes = self.usage(&self.state.read()).total_bytes();
         Status {
+            used_bytes,
             unready: self.ready().err(),
             epoch: self.epoch.0,
             backlog: self.journal.backlog(),
@@ -158,6 +172,11 @@ impl Engine {
     }
 
     fn tables(&self) -> Vec<TableReport> {
+        let shares = self
+            .buffering
+            .as_ref()
+            .map(Buffering::shares)
+            .unwrap_or_default();
         let state = self.state.read();
         let mut named: BTreeMap<&str, (&TableDef, bool)> = BTreeMap::new();
         for compiled in state.patterns().map(|statement| &statement.compiled) {
@@ -168,6 +187,7 @@ impl Engine {
         let report = |(def, needed): (&TableDef, bool)| {
             let cached = state.tables.get(&def.oid);
             let table = cached.map(|cached| &state.store[cached.id]);
+            let declined = state.declined.of_table(def.oid);
             let (mode, reason) = match cached {
                 Some(cached) if cached.claim == Claim::Own => (TableMode::Owned, None),
                 Some(cached) if cached.claim == Claim::Pin => (
@@ -185,6 +205,7 @@ impl Engine {
                         .as_deref()
                         .or(Some("has no statement that writes it in memory")),
                 ),
+                None if declined.is_some() => (TableMode::Uncached, declined),
                 None if needed
                     && def.primary_key.is_empty()
                     && state.obstacles.contains_key(&def.oid) =>
@@ -207,8 +228,8 @@ impl Engine {
             };
             let specs = table.iter().flat_map(|table| {
                 table
-                    .index_specs()
-                    .map(|spec| IndexReport::new(&table.def, spec))
+                    .indexes()
+                    .map(|(_, index)| IndexReport::new(&table.def, &index.spec))
             });
             TableReport {
                 name: def.sql_name.clone(),
@@ -216,6 +237,14 @@ impl Engine {
                 reason: reason.map_or_else(String::new, |reason| format!("it {reason}")),
                 rows: table.map_or(0, |table| table.len()),
                 indexes: specs.collect(),
+                memory: table.map_or_else(TableMemory::default, |table| TableMemory {
+                    rows: table.rows_in_memory(),
+                    row_bytes: table.row_bytes(),
+                    fixed_bytes: table.fixed_bytes(),
+                    share_bytes: shares.get(&table.layout_id).copied().unwrap_or(0),
+                    references: table.references.load(Ordering::Relaxed),
+                    misses: table.misses,
+                }),
             }
         };
         named.into_values().map(report).collect()

@@ -13,7 +13,7 @@ use hmhybrid_value::{Code, Error, Result};
 use tokio::sync::{Mutex, Notify};
 
 use super::{
-    Call, Engine, Outcome,
+    Call, ClientId, Engine, Fetched, Outcome,
     detour::Next,
     execute::check_size,
     memory::{Job, unix_micros},
@@ -60,6 +60,7 @@ pub struct Shared {
     /// A door drives it, and moves it to a connection of its own.
     attached: bool,
     isolation: Isolation,
+    pub(super) client: ClientId,
     pub(super) began_unix_micros: i64,
     pub(super) progress: Mutex<Progress>,
 }
@@ -77,13 +78,19 @@ pub fn failed_earlier() -> Error {
 }
 
 impl Engine {
-    pub fn begin(self: &Arc<Self>, isolation: Isolation) -> Transaction {
-        self.open(isolation, false)
+    pub fn begin(self: &Arc<Self>, isolation: Isolation, client: ClientId) -> Transaction {
+        self.open(isolation, false, client)
     }
 
-    pub(super) fn open(self: &Arc<Self>, isolation: Isolation, attached: bool) -> Transaction {
+    pub(super) fn open(
+        self: &Arc<Self>,
+        isolation: Isolation,
+        attached: bool,
+        client: ClientId,
+    ) -> Transaction {
         Transaction(Arc::new(Shared {
             attached,
+            client,
             id: TxnId(self.transactions_begun.fetch_add(1, Ordering::Relaxed)),
             wake: Arc::default(),
             engine: self.clone(),
@@ -100,10 +107,14 @@ impl Engine {
     /// Runs a whole transaction that has to wait for a row, and so to hold others meanwhile as an
     /// open one does. `None` if it has to go to PostgreSQL, and then it has had no effect: nobody
     /// has seen its answers, so it can start again there without one of the scarce moved places.
-    pub(super) async fn wait_in_memory(self: &Arc<Self>, calls: &mut [Call]) -> Option<Outcome> {
-        let Transaction(shared) = self.begin(Isolation::ReadCommitted);
+    pub(super) async fn wait_in_memory(
+        self: &Arc<Self>,
+        calls: &mut [Call],
+        client: ClientId,
+    ) -> Option<Outcome> {
+        let Transaction(shared) = self.begin(Isolation::ReadCommitted, client);
         let progress = &mut *shared.progress.lock().await;
-        let mut job = Job::new(shared.began_unix_micros);
+        let mut job = Job::new(shared.began_unix_micros, shared.client);
         let stayed = shared.stay_in_memory(calls, &mut job, true).await;
         shared.close(progress, None);
         match stayed {
@@ -141,7 +152,7 @@ impl Transaction {
         shared.check_idle(progress);
         let mut job = Job {
             needs: progress.seen,
-            ..Job::new(shared.began_unix_micros)
+            ..Job::new(shared.began_unix_micros, shared.client)
         };
         let ran = match end {
             End::Rollback if calls.is_empty() => Ok(()),
@@ -257,7 +268,10 @@ impl Shared {
             match self.engine.take(detour, calls, job).await? {
                 Next::Retry(held) => places = held,
                 Next::Locked => self.wake.notified().await,
-                Next::Forward => return Ok(false),
+                Next::Forward => {
+                    job.fetched = Fetched::default();
+                    return Ok(false);
+                }
             }
         }
         Ok(true)

@@ -62,6 +62,14 @@ impl Accumulator {
         }
     }
 
+    /// How many different values it holds on to.
+    pub fn ranked(&self) -> usize {
+        match self {
+            Accumulator::Ranking(ranking) => ranking.len(),
+            _ => 0,
+        }
+    }
+
     pub fn add(&mut self, fold: &Fold, value: Value<'_>) {
         match (self, fold) {
             _ if value.is_null() => {}

@@ -172,6 +172,14 @@ impl SortKey {
         }
     }
 
+    /// What it has allocated.
+    pub fn heap_bytes(&self) -> usize {
+        let rest = self.then.as_deref().map_or(0, |then| {
+            size_of_val(then) + then.0.text.len().next_multiple_of(16) + then.1.heap_bytes()
+        });
+        self.bytes.capacity() * usize::from(self.bytes.spilled()) + rest
+    }
+
     /// Roughly the memory that it takes.
     pub fn len_bytes(&self) -> usize {
         let rest = self

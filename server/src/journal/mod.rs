@@ -38,10 +38,17 @@ struct Queue {
     opened: Option<(CommitSeq, Instant)>,
     sealed: VecDeque<(Group, Instant)>,
     backlog_bytes: usize,
+    /// What the flusher can clear in time.
     allowed_bytes: usize,
+    /// What the memory limit has room for.
+    ceiling_bytes: usize,
 }
 
 impl Queue {
+    fn most_bytes(&self) -> usize {
+        self.allowed_bytes.min(self.ceiling_bytes)
+    }
+
     fn seal(&mut self) {
         if let Some((first, since)) = self.opened.take() {
             let payload = Bytes::copy_from_slice(&self.open);
@@ -70,7 +77,7 @@ pub enum Pressure {
     None,
     /// The oldest pending write nears the bound on lag.
     Lagging,
-    /// The flusher could not clear more within the bound.
+    /// The flusher could not clear more within the bound, or memory has no room for more.
     Full,
 }
 
@@ -101,6 +108,7 @@ impl Journal {
                 sealed: VecDeque::new(),
                 backlog_bytes: 0,
                 allowed_bytes: FIRST_BACKLOG_BYTES,
+                ceiling_bytes: usize::MAX,
             }),
             max_lag,
             committed: Notify::new(),
@@ -121,7 +129,7 @@ impl Journal {
         if queue.opened.is_none() {
             queue.opened = Some((seq, now));
             self.committed.notify_one();
-            if queue.backlog_bytes > queue.allowed_bytes / 2 {
+            if queue.backlog_bytes > queue.most_bytes() / 2 {
                 self.hurry.notify_one();
             }
         }
@@ -132,7 +140,7 @@ impl Journal {
 
     pub fn pressure(&self, now: Instant) -> Pressure {
         let queue = self.queue.lock();
-        if queue.backlog_bytes > queue.allowed_bytes {
+        if queue.backlog_bytes > queue.most_bytes() {
             Pressure::Full
         } else if queue.lag(now) > self.max_lag * 3 / 4 {
             Pressure::Lagging
@@ -141,12 +149,17 @@ impl Journal {
         }
     }
 
+    /// Writers wait while the backlog is above `bytes`.
+    pub fn set_ceiling(&self, bytes: usize) {
+        self.queue.lock().ceiling_bytes = bytes;
+    }
+
     pub fn backlog(&self) -> Backlog {
         let queue = self.queue.lock();
         Backlog {
             committed: queue.committed,
             bytes: queue.backlog_bytes,
-            allowed_bytes: queue.allowed_bytes,
+            allowed_bytes: queue.most_bytes(),
             lag: queue.lag(Instant::now()),
         }
     }

@@ -3,26 +3,38 @@
 //! Invariant: keys and rows are read in one snapshot, so what comes back is the state of all the
 //! tables at one moment, and holds whole transactions only.
 
-use std::{collections::HashMap, sync::Arc};
+use std::{
+    collections::{BTreeSet, HashMap},
+    sync::Arc,
+};
 
 use hmhybrid_value::{Result, Value};
 use sqlx::PgConnection;
 
-use super::{load::rows_by_key, pg_error, run};
+use super::{load::ByKey, pg_error, run};
 use crate::{
     limits::MAX_CAPTURED_KEYS,
     row::Row,
-    schema::TableDef,
+    schema::{ColumnId, TableDef},
     store::{CommitSeq, Key, LayoutId},
 };
 
 type KeyTexts = Vec<Option<String>>;
+
+/// A table whose changes are wanted.
+pub struct Source {
+    pub def: Arc<TableDef>,
+    /// Beyond this many rows, only the columns given are read.
+    pub thrift: Option<(usize, BTreeSet<ColumnId>)>,
+}
 
 pub enum Delta {
     /// The rows with these keys are now those in `rows`, and no others.
     Rows {
         keys: Vec<Key>,
         rows: Vec<Row>,
+        /// The columns that were read, if not all.
+        only: Option<BTreeSet<ColumnId>>,
         /// The flush mark in the same snapshot.
         flushed: CommitSeq,
     },
@@ -65,10 +77,12 @@ impl Allowance {
     }
 }
 
-/// Takes the noted keys of `tables` and reads their rows. The caller commits.
+/// Takes the noted keys of `tables` and reads their rows, unless a table has over `most_keys`.
+/// The caller commits.
 pub async fn take(
     conn: &mut PgConnection,
-    tables: &HashMap<LayoutId, Arc<TableDef>>,
+    tables: &HashMap<LayoutId, Source>,
+    most_keys: usize,
 ) -> Result<HashMap<LayoutId, Delta>> {
     // If a crash of PostgreSQL brings the keys back, their rows are merely read again.
     run(
@@ -78,9 +92,13 @@ pub async fn take(
     .await?;
     let query = sqlx::query_as(
         "WITH taken AS (DELETE FROM hmhybrid.change WHERE layout = ANY ($1) RETURNING *)
-         SELECT DISTINCT layout, key, (SELECT flushed FROM hmhybrid.mark) FROM taken",
+         SELECT DISTINCT layout, CASE WHEN count(*) OVER (PARTITION BY layout) <= $2 THEN key END,
+                (SELECT flushed FROM hmhybrid.mark)
+         FROM (SELECT DISTINCT * FROM taken) t",
     );
-    let query = query.bind(tables.keys().map(|layout| layout.0).collect::<Vec<_>>());
+    let query = query
+        .bind(tables.keys().map(|layout| layout.0).collect::<Vec<_>>())
+        .bind(most_keys as i64);
     let noted: Vec<(i64, Option<KeyTexts>, i64)> =
         query.fetch_all(&mut *conn).await.map_err(pg_error)?;
     let mut by_layout: HashMap<LayoutId, Vec<Option<Vec<String>>>> = HashMap::new();
@@ -93,17 +111,26 @@ pub async fn take(
 
     let mut deltas = HashMap::new();
     for (layout, texts) in by_layout {
-        let table = &tables[&layout];
+        let Source { def: table, thrift } = &tables[&layout];
         let texts: Option<Vec<Vec<String>>> = texts.into_iter().collect();
         let keys = texts
             .as_ref()
             .and_then(|texts| texts.iter().map(|text| key(table, text)).collect());
         let delta = match keys.zip(texts) {
-            Some((keys, texts)) => Delta::Rows {
-                keys,
-                rows: rows_by_key(conn, table, &texts).await?,
-                flushed,
-            },
+            Some((keys, texts)) => {
+                let thrift = thrift.as_ref().filter(|(rows, _)| texts.len() > *rows);
+                let only = thrift.map(|(_, columns)| columns);
+                let query = ByKey {
+                    only,
+                    ..ByKey::new(table, &texts)
+                };
+                Delta::Rows {
+                    keys,
+                    rows: query.run(conn).await?,
+                    only: only.cloned(),
+                    flushed,
+                }
+            }
             None => Delta::Everything,
         };
         deltas.insert(layout, delta);

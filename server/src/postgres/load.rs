@@ -1,12 +1,19 @@
 //! Reads rows from a user's table: all of them by COPY, or some by key.
 
+use std::collections::BTreeSet;
+
 use futures_util::TryStreamExt;
 use hmhybrid_value::{Code, Error, Result, Type, Value};
 use smallvec::SmallVec;
 use sqlx::{AssertSqlSafe, PgConnection, Row as _};
 
 use super::{catalog::verify, pg_error, run};
-use crate::{row::Row, schema::TableDef, sql::quote};
+use crate::{
+    row::Row,
+    schema::{ColumnId, TableDef},
+    sql::quote,
+    store::LayoutId,
+};
 
 /// A value in binary form; `None` is NULL.
 type Cell<'a> = Option<&'a [u8]>;
@@ -15,10 +22,11 @@ type Cell<'a> = Option<&'a [u8]>;
 const COPY_HEADER_BYTES: usize = 19;
 
 /// Each column is cast, so that it decodes even if the table was altered a moment ago.
-fn select(table: &TableDef) -> String {
-    let columns = table.columns.iter().map(|column| {
+fn select(table: &TableDef, only: Option<&BTreeSet<ColumnId>>) -> String {
+    let columns = table.columns.iter().enumerate().map(|(at, column)| {
         let name = quote(&column.name);
         match column.ty {
+            _ if only.is_some_and(|only| !only.contains(&at)) => "NULL".into(),
             // Unlike a cast to text, concat uses the type's output function.
             Type::Opaque(_) => format!("CASE WHEN num_nulls({name}) = 0 THEN concat({name}) END"),
             _ => format!("{name}::{}", column.type_sql),
@@ -66,7 +74,7 @@ pub async fn all_rows(
     mut each: impl FnMut(Row) -> Result<()>,
 ) -> Result<()> {
     run(conn, "BEGIN").await?;
-    let copy = format!("COPY ({}) TO STDOUT (FORMAT binary)", select(table));
+    let copy = format!("COPY ({}) TO STDOUT (FORMAT binary)", select(table, None));
     let mut messages = conn.copy_out_raw(&copy).await.map_err(pg_error)?;
     let mut header_bytes = COPY_HEADER_BYTES;
     // The protocol sends one row in each message.
@@ -84,37 +92,83 @@ pub async fn all_rows(
     run(conn, "COMMIT").await
 }
 
-/// The rows that have these primary keys, each key being its columns as text.
-pub async fn rows_by_key(
-    conn: &mut PgConnection,
-    table: &TableDef,
-    keys: &[Vec<String>],
-) -> Result<Vec<Row>> {
-    let key = table
-        .primary_key
-        .iter()
-        .map(|&column| &table.columns[column]);
-    let (names, arrays): (Vec<_>, Vec<_>) = key
-        .zip(1..)
-        .map(|(column, n)| {
-            (
-                format!("{}::{}", quote(&column.name), column.type_sql),
-                format!("unnest(${n})::{}", column.type_sql),
+pub async fn count(conn: &mut PgConnection, table: &TableDef) -> Result<u64> {
+    let sql = format!("SELECT count(*) FROM ONLY {}", table.sql_name);
+    let count: Result<i64, _> = sqlx::query_scalar(AssertSqlSafe(sql)).fetch_one(conn).await;
+    count.map(|count| count as u64).map_err(pg_error)
+}
+
+/// A query for the rows that have certain primary keys.
+pub struct ByKey<'a> {
+    pub table: &'a TableDef,
+    /// Each key is its columns as text.
+    pub keys: &'a [Vec<String>],
+    /// Leaves the other columns NULL.
+    pub only: Option<&'a BTreeSet<ColumnId>>,
+    /// Finds nothing if changes to this layout wait for the follower, or may have gone uncaptured.
+    pub unless_changed: Option<LayoutId>,
+    /// Fails if the rows take more, and leaves the connection unfit for use.
+    pub most_bytes: usize,
+}
+
+impl<'a> ByKey<'a> {
+    pub fn new(table: &'a TableDef, keys: &'a [Vec<String>]) -> ByKey<'a> {
+        ByKey {
+            table,
+            keys,
+            only: None,
+            unless_changed: None,
+            most_bytes: usize::MAX,
+        }
+    }
+
+    fn sql(&self) -> String {
+        let key = self.table.primary_key.iter();
+        let (names, arrays): (Vec<_>, Vec<_>) = key
+            .map(|&column| &self.table.columns[column])
+            .zip(1..)
+            .map(|(column, n)| {
+                (
+                    format!("{}::{}", quote(&column.name), column.type_sql),
+                    format!("unnest(${n})::{}", column.type_sql),
+                )
+            })
+            .unzip();
+        let unchanged = self.unless_changed.map(|LayoutId(layout)| {
+            format!(
+                "AND NOT EXISTS (SELECT FROM hmhybrid.change WHERE layout = {layout})
+                 AND (SELECT c.last_value <= l.last_value FROM hmhybrid.captured c, hmhybrid.capture_limit l)"
             )
-        })
-        .unzip();
-    let sql = format!(
-        "{} WHERE ({}) IN (SELECT {})",
-        select(table),
-        names.join(", "),
-        arrays.join(", ")
-    );
-    let query = (0..names.len()).fold(sqlx::query(AssertSqlSafe(sql)), |query, at| {
-        query.bind(keys.iter().map(|key| key[at].as_str()).collect::<Vec<_>>())
-    });
-    let found = query.fetch_all(conn).await.map_err(pg_error)?;
-    let row = |row: &sqlx::postgres::PgRow| {
-        decode(table, |at| row.try_get_unchecked(at).map_err(pg_error))
-    };
-    found.iter().map(row).collect()
+        });
+        format!(
+            "{} WHERE ({}) IN (SELECT {}) {}",
+            select(self.table, self.only),
+            names.join(", "),
+            arrays.join(", "),
+            unchanged.unwrap_or_default()
+        )
+    }
+
+    pub async fn run(&self, conn: &mut PgConnection) -> Result<Vec<Row>> {
+        let mut query = sqlx::query(AssertSqlSafe(self.sql()));
+        for at in 0..self.table.primary_key.len() {
+            query = query.bind(Vec::from_iter(self.keys.iter().map(|key| key[at].as_str())));
+        }
+        let (mut found, mut rows, mut bytes) = (query.fetch(conn), Vec::new(), 0);
+        while let Some(found) = found.try_next().await.map_err(pg_error)? {
+            let row = decode(self.table, |at| {
+                found.try_get_unchecked(at).map_err(pg_error)
+            })?;
+            bytes += row.len();
+            if bytes > self.most_bytes {
+                let message = format!(
+                    "rows of {} are too large for the memory limit",
+                    self.table.sql_name
+                );
+                return Err(Error::new(Code::LIMIT_EXCEEDED, message));
+            }
+            rows.push(row);
+        }
+        Ok(rows)
+    }
 }

@@ -99,7 +99,7 @@ impl Database {
              SET idle_in_transaction_session_timeout = {}; SET idle_session_timeout = 0;
              SET default_transaction_isolation = 'read committed'; SET jit = off;
              SET client_min_messages = error; SET standard_conforming_strings = on;
-             SET bytea_output = hex; {session}",
+             SET bytea_output = hex; SET IntervalStyle = postgres; {session}",
             self.commit_mode,
             LOCK_WAIT.as_millis(),
             TURN_WAIT.as_millis(),

@@ -5,7 +5,10 @@ use std::collections::BTreeSet;
 use hashbrown::HashMap;
 use slab::Slab;
 
-use super::{Key, RowId};
+use super::{Key, RowId, allocated, in_tree};
+
+/// The first node of a set of rows.
+const SET_BYTES: usize = 64;
 
 /// A key, in the smallest form that holds it. All but the last lie in the hash table itself. No key
 /// starts with another, so padding cannot make two alike.
@@ -48,9 +51,21 @@ pub struct Postings {
     short: HashMap<[u8; 12], Posting>,
     long: HashMap<Box<[u8]>, Posting>,
     sets: Slab<BTreeSet<RowId>>,
+    /// Of the long keys, and of the rows that have joined a set.
+    heap_bytes: usize,
 }
 
 impl Postings {
+    pub fn bytes(&self) -> usize {
+        self.tiny.allocation_size()
+            + self.word.allocation_size()
+            + self.short.allocation_size()
+            + self.long.allocation_size()
+            + self.sets.capacity() * size_of::<(usize, BTreeSet<RowId>)>()
+            + self.sets.len() * SET_BYTES
+            + self.heap_bytes
+    }
+
     pub fn rows(&self, key: &Key) -> impl Iterator<Item = RowId> + use<'_> {
         let posting = match pack(key) {
             Packed::Tiny(key) => self.tiny.get(&key),
@@ -91,10 +106,14 @@ impl Postings {
             Packed::Tiny(key) => self.tiny.entry(key).or_insert(alone),
             Packed::Word(key) => self.word.entry(key).or_insert(alone),
             Packed::Short(key) => self.short.entry(key).or_insert(alone),
-            Packed::Long(key) => self.long.entry(key.into()).or_insert(alone),
+            Packed::Long(key) => self.long.entry(key.into()).or_insert_with(|| {
+                self.heap_bytes += allocated(key.len());
+                alone
+            }),
         };
         if let Some(set) = posting.set() {
             self.sets[set].insert(id);
+            self.heap_bytes += in_tree(size_of::<RowId>());
         } else if posting.0 != id.0 {
             let set = self.sets.insert(BTreeSet::from([RowId(posting.0), id]));
             *posting = Posting(set as u32 | Posting::SET);
@@ -115,13 +134,18 @@ impl Postings {
                 Packed::Tiny(key) => self.tiny.remove(&key),
                 Packed::Word(key) => self.word.remove(&key),
                 Packed::Short(key) => self.short.remove(&key),
-                Packed::Long(key) => self.long.remove(key),
+                Packed::Long(key) => {
+                    self.heap_bytes -= allocated(key.len());
+                    self.long.remove(key)
+                }
             };
             return;
         };
         self.sets[set].remove(&id);
         if self.sets[set].len() == 1 {
             *posting = Posting(self.sets.remove(set).first().expect("one row is left").0);
+        } else {
+            self.heap_bytes -= in_tree(size_of::<RowId>());
         }
     }
 }

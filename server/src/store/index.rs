@@ -10,18 +10,22 @@ use hmhybrid_value::Value;
 use super::{
     CommitSeq, Form, IndexSpec, Key, RowId,
     hash::Postings,
+    in_tree,
+    slots::Slots,
     summary::{Group, Groups},
 };
 use crate::{
     expr::{SortKey, SortTerm},
     limits::INDEX_BUILD_ROWS,
-    row::Row,
 };
 
 enum Body {
     Hash(Postings),
     /// Each entry is the key, then the sort terms, then the row's id.
-    Ordered(BTreeSet<SortKey>),
+    Ordered {
+        entries: BTreeSet<SortKey>,
+        bytes: usize,
+    },
     Summary(Groups),
 }
 
@@ -29,7 +33,7 @@ pub struct Index {
     pub spec: IndexSpec,
     body: Body,
     /// While the index is being built, the first row that the builder has yet to reach.
-    pub(super) unbuilt_from: Option<RowId>,
+    pub unbuilt_from: Option<RowId>,
     /// The latest commit whose effect on an answer the stamps of the answer's rows do not show:
     /// one that took a row out or changed a summary.
     pub last_unstamped: CommitSeq,
@@ -54,7 +58,10 @@ impl Index {
     pub(super) fn new(spec: IndexSpec) -> Index {
         let body = match spec.form {
             Form::Hash => Body::Hash(Postings::default()),
-            Form::Ordered(_) => Body::Ordered(BTreeSet::new()),
+            Form::Ordered(_) => Body::Ordered {
+                entries: BTreeSet::new(),
+                bytes: 0,
+            },
             Form::Summary { .. } => Body::Summary(Groups::default()),
         };
         Index {
@@ -65,9 +72,18 @@ impl Index {
         }
     }
 
-    /// Fills an empty index.
-    pub(super) fn fill(&mut self, rows: &[Option<Row>]) {
-        let all = (0..).map(RowId).zip(rows.iter().map(Option::as_deref));
+    /// About what it takes in memory.
+    pub fn bytes(&self) -> usize {
+        match &self.body {
+            Body::Hash(postings) => postings.bytes(),
+            Body::Ordered { bytes, .. } => *bytes,
+            Body::Summary(groups) => groups.bytes,
+        }
+    }
+
+    /// Fills an empty index, from a table that has all its rows in memory.
+    pub(super) fn fill(&mut self, rows: &Slots) {
+        let all = (0..rows.end().0).map(|id| (RowId(id), rows.row(RowId(id))));
         let Body::Hash(postings) = &mut self.body else {
             return all.for_each(|(id, row)| _ = self.shift(id, None, row));
         };
@@ -78,7 +94,7 @@ impl Index {
             }
         };
         // A table that grows by doubling is hashed twice over, and leaves its old halves behind.
-        let (mut sample, stride) = (Postings::default(), rows.len() / INDEX_BUILD_ROWS);
+        let (mut sample, stride) = (Postings::default(), rows.rows() / INDEX_BUILD_ROWS);
         if stride > 1 {
             all.clone()
                 .step_by(stride)
@@ -97,7 +113,7 @@ impl Index {
     }
 
     pub fn range(&self, range: Range<SortKey>) -> impl Iterator<Item = RowId> {
-        let Body::Ordered(entries) = &self.body else {
+        let Body::Ordered { entries, .. } = &self.body else {
             unreachable!("the plan asked for an ordered index");
         };
         let found = (range.start < range.end)
@@ -150,12 +166,15 @@ impl Index {
                 new.iter().for_each(|key| postings.add(key, id));
                 old.is_some()
             }
-            (Body::Ordered(entries), Form::Ordered(terms)) => {
+            (Body::Ordered { entries, bytes }, Form::Ordered(terms)) => {
                 let [old, new] =
                     [old, new].map(|found| found.map(|(key, row)| entry(key, terms, row, id)));
                 if old == new {
                     return false;
                 }
+                let size = |entry: &SortKey| in_tree(size_of::<SortKey>()) + entry.heap_bytes();
+                *bytes += new.as_ref().map_or(0, size);
+                *bytes = bytes.saturating_sub(old.as_ref().map_or(0, size));
                 entries.extend(new);
                 old.is_some_and(|entry| entries.remove(&entry))
             }

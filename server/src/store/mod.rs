@@ -2,7 +2,10 @@
 
 mod hash;
 mod index;
+mod residence;
+mod slots;
 mod spec;
+mod stub;
 mod summary;
 mod table;
 
@@ -22,7 +25,22 @@ impl CommitSeq {
 
 /// A row's slot in its table. Indexes hold these, never rows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct RowId(u32);
+pub struct RowId(pub u32);
+
+/// A row, named in a way that no later table can be mistaken for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Place(pub LayoutId, pub RowId);
+
+/// What an allocation of `bytes` takes: allocators round up, to four sizes for each doubling.
+pub fn allocated(bytes: usize) -> usize {
+    let step = (1 << bytes.max(64).ilog2()) / 4;
+    (bytes + step - 1) & !(step - 1)
+}
+
+/// What a B-tree takes for each entry of `bytes`. Filled in order, its nodes are half empty.
+pub const fn in_tree(bytes: usize) -> usize {
+    2 * bytes + 4
+}
 
 /// One load of one table. The journal, the guard and captured changes name tables by it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -35,15 +53,30 @@ pub struct TableId(usize);
 #[derive(Default)]
 pub struct Store {
     tables: slab::Slab<Table>,
+    by_layout: hashbrown::HashMap<LayoutId, TableId>,
 }
 
 impl Store {
     pub fn insert(&mut self, table: Table) -> TableId {
-        TableId(self.tables.insert(table))
+        let id = TableId(self.tables.vacant_key());
+        self.by_layout.insert(table.layout_id, id);
+        self.tables.insert(table);
+        id
     }
 
     pub fn remove(&mut self, id: TableId) -> Table {
-        self.tables.remove(id.0)
+        let table = self.tables.remove(id.0);
+        self.by_layout.remove(&table.layout_id);
+        table
+    }
+
+    /// `None` once that load of the table has left memory.
+    pub fn find(&self, layout: LayoutId) -> Option<&Table> {
+        self.tables.get(self.by_layout.get(&layout)?.0)
+    }
+
+    pub fn find_mut(&mut self, layout: LayoutId) -> Option<&mut Table> {
+        self.tables.get_mut(self.by_layout.get(&layout)?.0)
     }
 }
 

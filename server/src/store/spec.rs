@@ -28,6 +28,10 @@ impl Key {
         let _ = self.push(value, ty);
     }
 
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.0
+    }
+
     pub fn len_bytes(&self) -> usize {
         size_of::<Key>() + self.0.len()
     }

@@ -5,9 +5,9 @@ use std::{collections::BTreeMap, ops::Bound};
 
 use hmhybrid_value::{Error, Result, Value};
 
-use super::Key;
+use super::{Key, allocated, in_tree};
 use crate::{
-    expr::{Accumulator, Aggregate},
+    expr::{Accumulator, Aggregate, SortKey},
     row::Row,
 };
 
@@ -21,6 +21,14 @@ pub struct Group {
 }
 
 impl Group {
+    /// Without the values that min and max hold.
+    fn bytes(&self, key: &Key) -> usize {
+        in_tree(size_of::<(Box<[u8]>, Group)>())
+            + allocated(key.0.len())
+            + allocated(self.sample.len())
+            + allocated(size_of_val(&self.accumulators[..]))
+    }
+
     pub fn values(&self, aggregates: &[Aggregate]) -> Result<Vec<Value<'static>>> {
         if self.failures > 0 {
             return Err(Error::defer());
@@ -35,21 +43,33 @@ impl Group {
 
 /// Groups by the index's key followed by their own.
 #[derive(Default)]
-pub struct Groups(BTreeMap<Box<[u8]>, Group>);
+pub struct Groups {
+    groups: BTreeMap<Box<[u8]>, Group>,
+    pub bytes: usize,
+}
+
+/// What min and max take for each different value: text is in its key twice, and then itself.
+fn ranked_bytes(value: &Value<'_>) -> usize {
+    let text = match value {
+        Value::Text(text) => text.len(),
+        _ => 0,
+    };
+    in_tree(size_of::<(SortKey, u32, Value<'_>)>()) + 3 * text
+}
 
 impl Groups {
     pub fn under<'a>(&'a self, key: &Key) -> impl Iterator<Item = &'a Group> {
         let from = self
-            .0
+            .groups
             .range::<[u8], _>((Bound::Included(&key.0[..]), Bound::Unbounded));
         from.take_while(|(found, _)| found.starts_with(&key.0))
             .map(|(_, group)| group)
     }
 
     pub fn add(&mut self, key: &Key, row: &[u8], aggregates: &[Aggregate], keep_sample: bool) {
-        let group = match self.0.get_mut(&key.0[..]) {
+        let group = match self.groups.get_mut(&key.0[..]) {
             Some(group) => group,
-            None => self.0.entry(key.0[..].into()).or_insert(Group {
+            None => self.groups.entry(key.0[..].into()).or_insert(Group {
                 rows: 0,
                 sample: if keep_sample {
                     row.into()
@@ -63,10 +83,17 @@ impl Groups {
                     .collect(),
             }),
         };
+        if group.rows == 0 {
+            self.bytes += group.bytes(key);
+        }
         group.rows += 1;
         for (state, aggregate) in group.accumulators.iter_mut().zip(aggregates) {
             match aggregate.argument.expr.of(row) {
-                Ok(value) => state.add(&aggregate.fold, value),
+                Ok(value) => {
+                    let (before, bytes) = (state.ranked(), ranked_bytes(&value));
+                    state.add(&aggregate.fold, value);
+                    self.bytes += (state.ranked() - before) * bytes;
+                }
                 Err(_) => group.failures += 1,
             }
         }
@@ -74,19 +101,23 @@ impl Groups {
 
     pub fn remove(&mut self, key: &Key, row: &[u8], aggregates: &[Aggregate]) {
         let group = self
-            .0
+            .groups
             .get_mut(&key.0[..])
             .expect("a row that belongs in the index is in it");
-        group.rows -= 1;
-        if group.rows == 0 {
-            self.0.remove(&key.0[..]);
-            return;
-        }
         for (state, aggregate) in group.accumulators.iter_mut().zip(aggregates) {
             match aggregate.argument.expr.of(row) {
-                Ok(value) => state.remove(&aggregate.fold, value),
+                Ok(value) => {
+                    let (before, bytes) = (state.ranked(), ranked_bytes(&value));
+                    state.remove(&aggregate.fold, value);
+                    self.bytes = self.bytes.saturating_sub((before - state.ranked()) * bytes);
+                }
                 Err(_) => group.failures -= 1,
             }
+        }
+        group.rows -= 1;
+        if group.rows == 0 {
+            self.bytes = self.bytes.saturating_sub(group.bytes(key));
+            self.groups.remove(&key.0[..]);
         }
     }
 }

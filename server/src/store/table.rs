@@ -1,12 +1,15 @@
 //! One table's rows, and the indexes that every change keeps in step with them.
 
-use std::{collections::HashMap, sync::Arc};
+use std::{
+    collections::{BTreeSet, HashMap},
+    sync::{Arc, atomic::AtomicU64},
+};
 
 use parking_lot::Mutex;
 use slab::Slab;
 use smallvec::SmallVec;
 
-use super::{CommitSeq, Index, IndexSpec, Key, LayoutId, RowId};
+use super::{CommitSeq, Index, IndexSpec, Key, LayoutId, RowId, slots::Slots};
 use crate::{
     limits::{MAX_RESERVED_ROWS, MAX_TABLE_ROWS},
     row::Row,
@@ -18,7 +21,7 @@ use crate::{
 const STAMPS: usize = 4096;
 
 /// An index's slot in its table.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct IndexId(usize);
 
 /// Present for as long as the table is, unless that is keyless.
@@ -31,10 +34,19 @@ pub struct Table {
     pub keeps_rows: bool,
     /// The latest commit that changed the table.
     pub last_commit: CommitSeq,
-    rows: Vec<Option<Row>>,
-    free: Vec<RowId>,
-    stamps: Box<[CommitSeq]>,
-    indexes: Slab<Index>,
+    /// Under a memory limit: how often calls have used a row, and how often one was fetched.
+    pub references: AtomicU64,
+    pub misses: u64,
+    /// Raised when the follower takes changes to the table, and again when it applies them.
+    pub outside_changes: u64,
+    pub(super) slots: Slots,
+    pub(super) stub_columns: BTreeSet<ColumnId>,
+    /// Under a memory limit, the rows that may be newer than PostgreSQL's, with their commits.
+    pub(super) unflushed: Option<hashbrown::HashMap<RowId, CommitSeq>>,
+    /// A fading sum over the sizes of the rows that have been evicted or fetched.
+    pub(super) moved_bytes: usize,
+    pub(super) stamps: Box<[CommitSeq]>,
+    pub(super) indexes: Slab<Index>,
     by_identity: HashMap<String, IndexId>,
     /// For each column, the indexes that use it.
     by_column: Vec<Vec<IndexId>>,
@@ -46,13 +58,17 @@ impl Table {
             layout_id,
             keeps_rows,
             last_commit: CommitSeq::default(),
-            // Address space alone, until rows come.
-            rows: Vec::with_capacity(if keeps_rows {
+            references: AtomicU64::new(0),
+            misses: 0,
+            outside_changes: 0,
+            slots: Slots::with_capacity(if keeps_rows {
                 MAX_RESERVED_ROWS.min(def.estimated_rows as usize * 9 / 8)
             } else {
                 0
             }),
-            free: Vec::new(),
+            stub_columns: BTreeSet::new(),
+            unflushed: None,
+            moved_bytes: 0,
             stamps: vec![CommitSeq::default(); STAMPS].into(),
             indexes: Slab::new(),
             by_identity: HashMap::new(),
@@ -70,7 +86,7 @@ impl Table {
 
     /// Adds a row to a new table, ahead of [`Table::index_loaded_rows`].
     pub fn load(&mut self, row: Row) {
-        self.rows.push(Some(row));
+        self.slots.insert(row);
     }
 
     /// Builds the primary key's index and those for `specs`, on all cores. One index at a time is
@@ -84,7 +100,7 @@ impl Table {
         let threads = std::thread::available_parallelism()
             .map_or(1, usize::from)
             .min(self.indexes.len());
-        let (rows, due) = (&self.rows, Mutex::new(self.indexes.iter_mut()));
+        let (rows, due) = (&self.slots, Mutex::new(self.indexes.iter_mut()));
         let build = || {
             for (_, index) in std::iter::from_fn(|| due.lock().next()) {
                 index.fill(rows);
@@ -97,7 +113,7 @@ impl Table {
     }
 
     pub fn len(&self) -> usize {
-        self.rows.len() - self.free.len()
+        self.slots.rows()
     }
 
     pub fn is_full(&self) -> bool {
@@ -108,18 +124,24 @@ impl Table {
         !self.def.primary_key.is_empty()
     }
 
-    /// `None` if the row has been removed.
+    /// `None` if the row has been removed or evicted.
+    #[inline]
     pub fn get(&self, id: RowId) -> Option<&[u8]> {
-        self.rows[id.0 as usize].as_deref()
+        self.slots.row(id)
     }
 
     pub fn row(&self, id: RowId) -> &[u8] {
-        self.get(id).expect("the row is live")
+        self.get(id).expect("the row is in memory")
     }
 
     pub fn row_ids(&self) -> impl Iterator<Item = RowId> {
-        let slots = self.rows.iter().enumerate();
-        slots.filter_map(|(at, row)| row.is_some().then_some(RowId(at as u32)))
+        let ids = (0..self.end().0).map(RowId);
+        ids.filter(|&id| self.get(id).is_some() || self.is_absent(id))
+    }
+
+    /// All ids are below this.
+    pub fn end(&self) -> RowId {
+        self.slots.end()
     }
 
     /// No earlier than the commit that last wrote the row.
@@ -143,20 +165,22 @@ impl Table {
     }
 
     pub fn insert(&mut self, row: Row, seq: CommitSeq) -> RowId {
-        let id = self.free.pop().unwrap_or_else(|| {
-            self.rows.push(None);
-            RowId(self.rows.len() as u32 - 1)
-        });
+        let id = self.slots.vacant();
         for (_, index) in &mut self.indexes {
             index.maintain(id, None, Some(&row), seq);
         }
-        self.rows[id.0 as usize] = Some(row);
+        self.slots.insert(row);
         self.touch(id, seq);
         id
     }
 
-    /// Puts `new` in a row's place, and returns the old row. Only `assigned` columns may differ,
-    /// and only the indexes that use one that does are visited.
+    /// Stands for an evicted row while the indexes let go of it.
+    fn absent_outline(&self, id: RowId) -> Option<Row> {
+        self.is_absent(id).then(|| self.outline(id))?.map(Row::from)
+    }
+
+    /// Puts `new` in a row's place, and returns the old row or its outline. Only `assigned` columns
+    /// may differ, and only the indexes that use one that does are visited.
     pub fn replace(
         &mut self,
         id: RowId,
@@ -164,8 +188,9 @@ impl Table {
         assigned: impl Iterator<Item = ColumnId>,
         seq: CommitSeq,
     ) -> Row {
-        let slot = self.rows[id.0 as usize].as_mut().expect("the row is live");
-        let old = std::mem::replace(slot, new);
+        let outline = self.absent_outline(id);
+        let old = self.slots.put_row(id, new).or(outline);
+        let (old, slot) = old.zip(self.slots.row(id)).expect("the row is live");
         let mut affected = SmallVec::<[IndexId; 16]>::new();
         for column in assigned.filter(|&column| !self.by_column[column].is_empty()) {
             let field = self.def.field(column);
@@ -189,11 +214,11 @@ impl Table {
 
     /// Slots are reused last freed, first taken: undoing changes in reverse restores every id.
     pub fn remove(&mut self, id: RowId, seq: CommitSeq) -> Row {
-        let row = self.rows[id.0 as usize].take().expect("the row is live");
+        let outline = self.absent_outline(id);
+        let row = self.slots.remove(id).or(outline).expect("the row is live");
         for (_, index) in &mut self.indexes {
             index.maintain(id, Some(&row), None, seq);
         }
-        self.free.push(id);
         row
     }
 
@@ -201,8 +226,8 @@ impl Table {
         &self.indexes[id.0]
     }
 
-    pub fn index_specs(&self) -> impl Iterator<Item = &IndexSpec> {
-        self.indexes.iter().map(|(_, index)| &index.spec)
+    pub fn indexes(&self) -> impl Iterator<Item = (IndexId, &Index)> {
+        self.indexes.iter().map(|(at, index)| (IndexId(at), index))
     }
 
     /// The index for `spec`, once it is complete.
@@ -215,6 +240,7 @@ impl Table {
         let id = IndexId(self.indexes.vacant_key());
         for column in spec.columns() {
             self.by_column[column].push(id);
+            self.stub_columns.insert(column);
         }
         self.by_identity.insert(spec.identity.clone(), id);
         self.indexes.insert(Index::new(spec));
@@ -222,7 +248,7 @@ impl Table {
     }
 
     /// Takes the index for `spec` up to `rows` rows nearer to completion, and returns whether it
-    /// is complete. Rows may change between calls.
+    /// is complete. Rows may change between calls. The caller has asked [`Table::can_index`].
     pub fn build_index(&mut self, spec: &IndexSpec, rows: usize) -> bool {
         let id = self
             .by_identity
@@ -233,15 +259,17 @@ impl Table {
                 self.indexes[id.0].unbuilt_from = Some(RowId(0));
                 id
             });
-        let index = &mut self.indexes[id.0];
-        let Some(RowId(first)) = index.unbuilt_from else {
+        let Some(RowId(first)) = self.index(id).unbuilt_from else {
             return true;
         };
-        let end = self.rows.len().min((first as usize).saturating_add(rows));
-        for at in first..end as u32 {
-            index.shift(RowId(at), None, self.rows[at as usize].as_deref());
+        let end = self.end().min(RowId(first.saturating_add(rows as u32)));
+        for at in (first..end.0).map(RowId) {
+            let outline = self.absent_outline(at);
+            let row = self.slots.row(at).or(outline.as_deref());
+            self.indexes[id.0].shift(at, None, row);
         }
-        index.unbuilt_from = (end < self.rows.len()).then_some(RowId(end as u32));
+        let index = &mut self.indexes[id.0];
+        index.unbuilt_from = (end < self.slots.end()).then_some(end);
         // Rows that earlier commits deleted are missing from this index too.
         index.last_unstamped = self.last_commit;
         index.unbuilt_from.is_none()
@@ -264,6 +292,10 @@ impl Table {
             .remove(&self.indexes.remove(id.0).spec.identity);
         for ids in &mut self.by_column {
             ids.retain(|other| *other != id);
+        }
+        if self.slots.absent_rows == 0 {
+            self.stub_columns
+                .retain(|&column| !self.by_column[column].is_empty());
         }
     }
 }

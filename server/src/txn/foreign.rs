@@ -68,15 +68,9 @@ impl Txn<'_> {
                             row,
                             side: Side::Refers(at),
                         });
-                    } else if let Some(found) =
-                        self.find_parent(context, linked, table, parent, row)?
-                    {
-                        self.lock(
-                            linked.tables[parent.parent.table],
-                            found,
-                            LockMode::KeyShare,
-                            false,
-                        )?;
+                    } else {
+                        let found = self.find_parent(context, linked, table, parent, row)?;
+                        self.lock_parent(linked, parent, found)?;
                     }
                 }
                 Event::Released {
@@ -84,7 +78,7 @@ impl Txn<'_> {
                     child,
                     old,
                     new,
-                } => self.react(linked, table, child, old, new.as_deref())?,
+                } => self.react(context, linked, table, child, old, new.as_deref())?,
             }
         }
         Ok(())
@@ -112,14 +106,7 @@ impl Txn<'_> {
                     };
                     let found =
                         current.map(|row| self.find_parent(context, linked, *table, parent, row));
-                    if let Some(found) = found.transpose()?.flatten() {
-                        self.lock(
-                            linked.tables[parent.parent.table],
-                            found,
-                            LockMode::KeyShare,
-                            false,
-                        )?;
-                    }
+                    self.lock_parent(linked, parent, found.transpose()?.flatten())?;
                 }
             }
         }
@@ -171,6 +158,11 @@ impl Txn<'_> {
         }
     }
 
+    fn lock_parent(&mut self, linked: &Linked, parent: &Parent, row: Option<RowId>) -> Ran<()> {
+        let table = linked.tables[parent.parent.table];
+        row.map_or(Ok(()), |id| self.lock(table, id, LockMode::KeyShare, false))
+    }
+
     fn check_unreferenced(
         &mut self,
         linked: &Linked,
@@ -209,6 +201,7 @@ impl Txn<'_> {
 
     fn react(
         &mut self,
+        context: &Context,
         linked: &Arc<Linked>,
         table: TableRef,
         at: usize,
@@ -250,6 +243,9 @@ impl Txn<'_> {
             .flatten()
             .collect();
         for id in ids {
+            if context.watch.row(self.table(linked, theirs), id)?.is_none() {
+                continue;
+            }
             let Some(set) = set else {
                 self.delete(linked, theirs, id)?;
                 continue;

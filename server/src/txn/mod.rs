@@ -14,6 +14,7 @@ mod select;
 mod sequence;
 mod statement;
 mod violation;
+mod watch;
 mod write;
 
 use std::{cell::Cell, sync::Arc};
@@ -26,6 +27,7 @@ pub use open::Pending;
 pub use param::{Checked, Param, check_count};
 pub use sequence::Sequences;
 pub use statement::Recheck;
+pub use watch::{Misses, Reference, Watch};
 pub use write::{Scratch, Txn};
 
 use crate::{
@@ -80,6 +82,8 @@ pub enum Stop {
     Exhausted(SequenceOid),
     /// Another transaction holds what it needs.
     Locked(Box<Lockable>, Need),
+    /// It needs rows that have been evicted. The [`Watch`] knows which.
+    Absent,
 }
 
 impl From<Error> for Stop {
@@ -103,6 +107,7 @@ pub struct Context {
     bytes_left: Cell<usize>,
     /// The answers depend on no later commit, and may be given once this one is durable.
     pub seen: Cell<CommitSeq>,
+    pub watch: Watch,
 }
 
 fn spend(left: &Cell<usize>, amount: usize) -> Result<()> {
@@ -111,13 +116,14 @@ fn spend(left: &Cell<usize>, amount: usize) -> Result<()> {
 }
 
 impl Context {
-    pub fn new(now_unix_micros: i64, fresh: bool) -> Context {
+    pub fn new(now_unix_micros: i64, fresh: bool, watch: Watch) -> Context {
         Context {
             now_unix_micros,
             fresh,
             rows_left: Cell::new(MAX_VISITED_ROWS),
             bytes_left: Cell::new(MAX_RESULT_BYTES),
             seen: Cell::default(),
+            watch,
         }
     }
 
@@ -128,8 +134,8 @@ impl Context {
         };
         self.call(linked, params, |env, answer| {
             let reader = Reader::new(store, linked, self);
-            answer.rows =
-                reader.select(query, &reader.env(env), usize::MAX, None, &mut answer.cells)?;
+            let rows = reader.select(query, &reader.env(env), usize::MAX, None, &mut answer.cells);
+            answer.rows = self.watch.whole(rows)?;
             Ok(())
         })
     }
@@ -164,7 +170,12 @@ impl Context {
             outputs: linked.outputs.clone(),
             ..Answer::default()
         };
-        body(&env, &mut answer)?;
+        let start = self.watch.mark();
+        body(&env, &mut answer).inspect_err(|stop| {
+            if !matches!(stop, Stop::Failed(_)) {
+                self.watch.rewind(start);
+            }
+        })?;
         Ok(answer)
     }
 

@@ -2,7 +2,7 @@
 
 use hashbrown::HashMap;
 
-use super::{Recheck, Txn, foreign::Deferred, locks::Lockable, write::Undo};
+use super::{Ran, Recheck, Stop, Txn, Watch, foreign::Deferred, locks::Lockable, write::Undo};
 use crate::{
     limits::{MAX_OPEN_LOCKS, MAX_OPEN_ROWS, MAX_TRANSACTION_BYTES},
     plan::LockMode,
@@ -92,8 +92,13 @@ impl Pending {
 }
 
 impl Txn<'_> {
-    /// Applies the earlier steps' changes to the `wanted` tables.
-    pub fn resume(&mut self, pending: &Pending, wanted: impl Fn(TableId) -> bool) {
+    /// Applies the earlier steps' changes to the `wanted` tables, unless rows have to be fetched.
+    pub fn resume(
+        &mut self,
+        watch: &Watch,
+        pending: &Pending,
+        wanted: impl Fn(TableId) -> bool,
+    ) -> Ran<()> {
         for (table_id, written) in pending.tables.iter().filter(|(table, _)| wanted(*table)) {
             let table = &mut self.store[*table_id];
             let keyed = written
@@ -103,6 +108,10 @@ impl Txn<'_> {
             for (key, row) in keyed.chain(written.keyless.iter().map(|row| (None, Some(row)))) {
                 let (id, undo) = match (key.and_then(|key| table.by_primary_key(key)), row.cloned())
                 {
+                    (Some(id), _) if table.is_absent(id) => {
+                        watch.missed(table, id);
+                        continue;
+                    }
                     (Some(id), Some(row)) => {
                         (id, Undo::Replaced(table.overwrite(id, row, self.seq)))
                     }
@@ -114,6 +123,10 @@ impl Txn<'_> {
             }
         }
         self.resumed = self.scratch.undo.len();
+        if watch.has_missed() {
+            return Err(Stop::Absent);
+        }
+        Ok(())
     }
 
     /// Notes where this step's rows went, for [`Pending::amend`].

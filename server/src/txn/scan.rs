@@ -92,7 +92,10 @@ impl<'a> Reader<'a> {
         let go_on = self.candidates(step, &outer, &mut |id| {
             spend(&self.context.rows_left, 1)?;
             self.saw(table, table.stamp(id));
-            env.rows[step.source] = table.row(id);
+            let Some(row) = self.context.watch.row(table, id)? else {
+                return Ok(self.context.watch.looks_further());
+            };
+            env.rows[step.source] = row;
             if !passes(&step.filter, env, alone)? {
                 return Ok(true);
             }
@@ -139,7 +142,7 @@ impl<'a> Reader<'a> {
     ) -> Ran<bool> {
         let index = self.index(table, probe);
         // Whether PostgreSQL gets as far as computing a key depends on its plan.
-        let keys = self.keys(index, probe, env).map_err(|_| Stop::Forward)?;
+        let keys = self.keys(table, probe, env).map_err(|_| Stop::Forward)?;
         until_false(&keys, |key| match &index.spec.form {
             Form::Ordered(terms) => {
                 match span(key, &terms[0], &probe.range, env).map_err(|_| Stop::Forward)? {
@@ -152,9 +155,10 @@ impl<'a> Reader<'a> {
     }
 
     /// Every combination of the probe's values, each once.
-    pub fn keys(&self, index: &Index, probe: &Probe, env: &Env<'_>) -> Result<SmallVec<[Key; 1]>> {
+    pub fn keys(&self, table: &Table, probe: &Probe, env: &Env<'_>) -> Result<SmallVec<[Key; 1]>> {
+        let id = self.linked.indexes[probe.index];
         let mut keys: SmallVec<[Key; 1]> = smallvec![Key::default()];
-        for (values, term) in probe.key.iter().zip(&index.spec.key) {
+        for (values, term) in probe.key.iter().zip(&table.index(id).spec.key) {
             let values: List = match values {
                 KeyValues::One(expr) => {
                     let value = expr.eval(env)?;
@@ -180,6 +184,7 @@ impl<'a> Reader<'a> {
             });
             keys = extended.filter(|key| known.insert(key.clone())).collect();
         }
+        self.context.watch.probed(table, id, &keys);
         Ok(keys)
     }
 

@@ -109,6 +109,8 @@ impl Reader<'_> {
         };
 
         let mut rows = 0;
+        let ends_early = query.order.is_empty() && query.grouping.is_none();
+        let _horizon = context.watch.horizon(ends_early.then_some(end));
         if query.order.is_empty() {
             self.produce(query, env, &mut |env, id| {
                 let start = cells.len();
@@ -220,12 +222,13 @@ impl Reader<'_> {
         each: &mut impl FnMut(&Env<'_>, &[Value<'_>]) -> Ran<bool>,
     ) -> Ran<bool> {
         let (step, mut env) = (&query.join.steps[0], *env);
-        let index = self.index(self.table(step), &step.probes[0]);
+        let table = self.table(step);
+        let index = self.index(table, &step.probes[0]);
         if !passes(&query.join.precondition, &env, false)? {
             return Ok(true);
         }
         let keys = self
-            .keys(index, &step.probes[0], &env)
+            .keys(table, &step.probes[0], &env)
             .map_err(|_| Stop::Forward)?;
         until_false(keys.iter().flat_map(|key| index.groups(key)), |group| {
             spend(&self.context.rows_left, 1)?;

@@ -59,7 +59,8 @@ impl Txn<'_> {
             self.scratch.record.len(),
             self.scratch.draws.len(),
         );
-        let (taken, deferred) = (self.taken.len(), self.deferred.len());
+        let (taken, locked, deferred) = (self.taken.len(), self.locked.len(), self.deferred.len());
+        let start = context.watch.mark();
         self.scratch.events.clear();
         self.flags = Flags::FIRST;
         context.call(linked, params, |env, answer| {
@@ -80,13 +81,22 @@ impl Txn<'_> {
                 Action::Update { target, set } => self.update_rows(run, target, set, answer),
                 Action::Delete(target) => self.delete_rows(run, target, answer),
             };
-            let Err(stop) = acted.and_then(|()| self.follow_keys(context, linked)) else {
+            let acted = acted.and_then(|()| self.follow_keys(context, linked));
+            let Err(stop) = context.watch.whole(acted) else {
+                context
+                    .watch
+                    .wrote(start, self.store, linked, &self.scratch.undo[undo..]);
                 *recheck = None;
                 return Ok(());
             };
             self.undo_to(undo);
             self.scratch.record.truncate(record);
             self.deferred.truncate(deferred);
+            if matches!(stop, Stop::Absent) {
+                // With all rows at hand, it might have locked others.
+                self.taken.truncate(taken);
+                self.locked.truncate(locked);
+            }
             // The rows locked so far stay locked, or a wide statement might never get them all.
             self.taken
                 .extract_if(taken.., |(of, _)| matches!(of, Lockable::Value(..)))
@@ -99,7 +109,7 @@ impl Txn<'_> {
                 self.undraw_to(draws);
             }
             if matches!(stop, Stop::Locked(..)) && self.me.is_some() {
-                *recheck = self.to_recheck(run)?;
+                *recheck = context.watch.whole(self.to_recheck(run))?;
             }
             Err(stop)
         })
@@ -359,6 +369,9 @@ impl Txn<'_> {
             (Some(_), None) => return Ok(None),
             (Some(id), Some(update)) => (id, update),
         };
+        if run.context.watch.row(self.table(linked, 0), id)?.is_none() {
+            return Ok(None);
+        }
         if written.contains(&id) {
             return Err(Error::new(Code::CARDINALITY, "ON CONFLICT DO UPDATE command cannot affect row a second time")
                 .hint("Ensure that no rows proposed for insertion within the same command have duplicate constrained values.")

@@ -17,7 +17,7 @@ use crate::{
     plan::{LockMode, Set, TableRef, Unique},
     row::Row,
     schema::SequenceOid,
-    store::{CommitSeq, Key, RowId, Store, Table, TableId},
+    store::{CommitSeq, Key, Place, RowId, Store, Table, TableId},
 };
 
 pub(super) enum Undo {
@@ -101,7 +101,7 @@ impl<'a> Txn<'a> {
     pub(super) fn row_lock(&self, table: TableId, id: RowId) -> Option<Lockable> {
         let table = &self.store[table];
         self.contended()
-            .then(|| table.primary_key(table.row(id)))?
+            .then(|| table.primary_key_of(id))?
             .map(|key| Lockable::Row(table.def.oid, key))
     }
 
@@ -360,6 +360,15 @@ impl<'a> Txn<'a> {
         }
     }
 
+    /// The rows that it has inserted (`true`) and removed, in order.
+    pub fn turnover(&self) -> impl Iterator<Item = (Place, bool)> {
+        self.scratch.undo.iter().filter_map(|(table, id, undo)| {
+            let table = &self.store[*table];
+            (table.can_evict() && !matches!(undo, Undo::Replaced(_)))
+                .then_some((Place(table.layout_id, *id), matches!(undo, Undo::Inserted)))
+        })
+    }
+
     /// Keeps the changes, and passes their record to `journal` if there are any.
     pub fn commit(self, journal: impl FnOnce(&[u8])) {
         if !self.scratch.record.is_empty() {
@@ -367,7 +376,7 @@ impl<'a> Txn<'a> {
         }
         for (table, id, _) in self.scratch.undo.drain(..) {
             let table = &mut self.store[table];
-            table.last_commit = self.seq;
+            table.note_commit(id, self.seq);
             if !table.keeps_rows {
                 table.remove(id, self.seq);
             }

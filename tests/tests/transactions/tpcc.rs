@@ -22,8 +22,14 @@ async fn connect(url: &str) -> Connection {
     Connection::connect(&config).await.unwrap()
 }
 
-async fn start(seed: u64) -> Stack {
+/// With `starved`, each row is evicted as soon as it can be, between the steps of a transaction too.
+async fn start(seed: u64, starved: bool) -> Stack {
     let mut stack = Stack::of(tpcc::SCHEMA, &[]).start().await;
+    if starved {
+        let tables = stack.direct.tables().await.into_keys();
+        stack.settings.buffer.shares = tables.map(|table| (table, 0.0)).collect();
+        stack.settings.buffer.memory_bytes = Some(64 << 20);
+    }
     let mut postgres = connect(&stack.url).await;
     tpcc::load(&mut postgres, SCALE, seed).await.unwrap();
     stack.settings.patterns = tpcc::patterns();
@@ -81,8 +87,18 @@ impl Session for Both {
 
 #[tokio::test]
 async fn a_serial_run_gives_the_answers_and_tables_of_postgres() {
+    run_serially(false).await;
+}
+
+#[tokio::test]
+async fn so_does_one_whose_rows_are_evicted() {
+    let stack = run_serially(true).await;
+    assert!(stack.table("stock").await.misses > 0);
+}
+
+async fn run_serially(starved: bool) -> Stack {
     let seed = seed();
-    let stack = start(seed).await;
+    let stack = start(seed, starved).await;
     let url = Postgres::shared().await.create_database(tpcc::SCHEMA).await;
     let url = url.unwrap();
     let mut reference = connect(&url).await;
@@ -103,12 +119,22 @@ async fn a_serial_run_gives_the_answers_and_tables_of_postgres() {
     for (table, rows) in stack.direct.tables().await {
         assert!(rows == expected[&table], "table {table} differs");
     }
+    stack
 }
 
 #[tokio::test]
 async fn a_concurrent_run_keeps_the_consistency_conditions() {
+    run_concurrently(false).await;
+}
+
+#[tokio::test]
+async fn so_does_a_concurrent_one_whose_rows_are_evicted() {
+    run_concurrently(true).await;
+}
+
+async fn run_concurrently(starved: bool) {
     let seed = seed();
-    let stack = start(seed).await;
+    let stack = start(seed, starved).await;
     let mut callers = JoinSet::new();
     for number in 0..16 {
         let mut session = Cached::new(stack.client.clone());

@@ -276,7 +276,12 @@ pub fn server_status(engine: Option<&Engine>, serving: bool) -> pb::StatusRespon
         reason: table.reason,
         rows: table.rows as u64,
         indexes: table.indexes.into_iter().map(index).collect(),
-        ..Default::default()
+        rows_in_memory: table.memory.rows as u64,
+        row_bytes: table.memory.row_bytes as u64,
+        index_bytes: table.memory.fixed_bytes as u64,
+        share_bytes: table.memory.share_bytes,
+        references: table.memory.references,
+        misses: table.memory.misses,
     });
     let refusal = status.refusal;
     pb::StatusResponse {
@@ -309,7 +314,8 @@ pub fn server_status(engine: Option<&Engine>, serving: bool) -> pb::StatusRespon
         forwarded_transactions: status.forwarded_transactions,
         resident_bytes: resident_bytes().unwrap_or(0),
         waiting_transactions: status.waiting_transactions as u64,
-        ..Default::default()
+        memory_limit_bytes: engine.settings.buffer.memory_bytes.unwrap_or(0),
+        memory_used_bytes: status.used_bytes as u64,
     }
 }
 

@@ -14,7 +14,7 @@ use tokio::task::{JoinError, JoinSet};
 
 use super::convert::{self, Labelled};
 use crate::{
-    engine::{Call, End, Engine, Outcome, Transaction},
+    engine::{Call, ClientId, Detour, End, Engine, Fetched, Outcome, Transaction},
     limits::MAX_OPEN_PER_STREAM,
 };
 
@@ -50,10 +50,15 @@ enum Started {
 
 pub struct Lanes {
     engine: Arc<Engine>,
-    transactions: HashMap<u64, Transaction>,
+    client: ClientId,
+    /// Each has a seat, which tells the callers that share the stream apart.
+    transactions: HashMap<u64, (Transaction, u16)>,
+    free_seats: Vec<u16>,
     waiting: JoinSet<Returned>,
     /// The lanes that have a request waiting or ready, with the requests behind it.
-    behind: HashMap<Lane, VecDeque<pb::Request>>,
+    behind: HashMap<Lane, VecDeque<(pb::Request, Fetched)>>,
+    /// The ordered lane has had to wait for evicted rows, so those that join it look for theirs.
+    fetching: bool,
     /// Lanes whose next request may start.
     ready: VecDeque<Lane>,
     /// Of all requests taken and not finished.
@@ -62,11 +67,14 @@ pub struct Lanes {
 }
 
 impl Lanes {
-    pub fn new(engine: Arc<Engine>) -> Lanes {
+    pub fn new(engine: Arc<Engine>, client: ClientId) -> Lanes {
         let (transactions, waiting, behind, ready) = Default::default();
         Lanes {
             engine,
+            client,
             transactions,
+            free_seats: Vec::new(),
+            fetching: false,
             waiting,
             behind,
             ready,
@@ -78,22 +86,30 @@ impl Lanes {
     /// Takes a request, and finishes it if that needs no wait.
     pub fn submit(&mut self, request: pb::Request) -> Option<Finished> {
         let Some(queue) = Lane::of(&request).and_then(|lane| self.behind.get_mut(&lane)) else {
-            return self.run(request);
+            return self.run(request, Fetched::default());
         };
         (self.count, self.bytes) = (self.count + 1, self.bytes + request.encoded_len());
-        queue.push_back(request);
+        let fetched = match self.fetching && request.step.is_none() {
+            true => self
+                .engine
+                .prefetch(&convert::calls(request.calls.clone()).0),
+            false => Fetched::default(),
+        };
+        queue.push_back((request, fetched));
         None
     }
 
     /// Starts requests whose turn has come, up to the first that finishes.
     pub fn advance(&mut self) -> Option<Finished> {
         while let Some(lane) = self.ready.pop_front() {
-            let Some(request) = self.behind.get_mut(&lane).and_then(VecDeque::pop_front) else {
+            let Some((request, fetched)) = self.behind.get_mut(&lane).and_then(VecDeque::pop_front)
+            else {
                 self.behind.remove(&lane);
+                self.fetching &= lane != Lane::Ordered;
                 continue;
             };
             (self.count, self.bytes) = (self.count - 1, self.bytes - request.encoded_len());
-            if let Some(finished) = self.run(request) {
+            if let Some(finished) = self.run(request, fetched) {
                 self.ready.push_front(lane);
                 return Some(finished);
             }
@@ -121,21 +137,21 @@ impl Lanes {
             .retain(|id, _| self.behind.contains_key(&Lane::Transaction(*id)));
     }
 
-    fn run(&mut self, request: pb::Request) -> Option<Finished> {
+    /// `fetched` keeps the rows that were fetched ahead for it.
+    fn run(&mut self, request: pb::Request, fetched: Fetched) -> Option<Finished> {
         let (id, lane) = (request.id, Lane::of(&request));
         let (calls, labelled) = convert::calls(request.calls);
         let started = match request.step {
             Some(step) => self
                 .step(&step, calls)
                 .unwrap_or_else(|error| Started::Done(Err(error).into())),
-            None => match self.engine.attempt(&calls) {
+            None => match self.engine.attempt(&calls, self.client) {
                 Ok(outcome) => Started::Done(outcome),
                 Err(detour) => {
                     let bytes = calls.iter().map(Call::len_bytes).sum();
-                    Started::Waiting(
-                        self.engine.clone().finish(calls, detour, None).boxed(),
-                        bytes,
-                    )
+                    self.fetching |= lane.is_some() && matches!(detour, Detour::Absent(_));
+                    let outcome = self.engine.clone().finish(calls, detour, None, self.client);
+                    Started::Waiting(outcome.inspect(|_| drop(fetched)).boxed(), bytes)
                 }
             },
         };
@@ -168,12 +184,16 @@ impl Lanes {
 
     fn step(&mut self, step: &pb::Step, calls: Vec<Call>) -> Result<Started> {
         let (id, decoded) = (step.transaction, convert::step(step));
-        let known = self.transactions.remove(&id);
+        // It takes the same seat again if it stays open.
+        let (known, seat) = self.transactions.remove(&id).unzip();
+        self.free_seats.extend(seat);
+        let seat = self.free_seats.last().copied();
+        let seat = seat.unwrap_or(self.transactions.len() as u16 + 1);
         let (begin, end) = decoded?;
         let transaction = match (known, begin) {
             (Some(open), None) => open,
             (None, Some(isolation)) if self.transactions.len() < MAX_OPEN_PER_STREAM => {
-                self.engine.begin(isolation)
+                self.engine.begin(isolation, self.client.seat(seat))
             }
             (None, Some(_)) => {
                 return Err(Error::new(
@@ -200,7 +220,8 @@ impl Lanes {
             }
         };
         if end == End::StayOpen {
-            self.transactions.insert(id, transaction.clone());
+            self.free_seats.pop();
+            self.transactions.insert(id, (transaction.clone(), seat));
         }
         let bytes = calls.iter().map(Call::len_bytes).sum();
         let mut outcome =

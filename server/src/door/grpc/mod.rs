@@ -4,6 +4,7 @@ mod convert;
 mod lanes;
 mod pipeline;
 mod service;
+mod trace;
 
 use std::{
     net::SocketAddr,

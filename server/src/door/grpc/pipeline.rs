@@ -20,7 +20,7 @@ use super::{
     lanes::{Finished, Lanes},
 };
 use crate::{
-    engine::{Engine, Outcome},
+    engine::{ClientId, Engine, Outcome},
     limits::{DURABLE_WAIT, MAX_PIPELINED_BYTES, MAX_PIPELINED_REQUESTS, PART_BYTES, WAVE_BYTES},
     store::CommitSeq,
 };
@@ -54,13 +54,14 @@ pub struct Pipeline {
 impl Pipeline {
     pub fn new(
         engine: Arc<Engine>,
+        client: ClientId,
         input: Streaming<pb::RequestBatch>,
         closing: watch::Receiver<bool>,
     ) -> Pipeline {
         Pipeline {
             durable: engine.journal.durable.subscribe(),
             durable_seq: CommitSeq::default(),
-            lanes: Lanes::new(engine),
+            lanes: Lanes::new(engine, client),
             input: Some(input),
             failure: None,
             closing,

@@ -13,8 +13,11 @@ use tokio::sync::{mpsc, watch};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status, Streaming};
 
-use super::{convert, pipeline::Pipeline};
-use crate::{engine::Engine, limits::MAX_WAITING_PARTS};
+use super::{convert, pipeline::Pipeline, trace};
+use crate::{
+    engine::{ClientId, Engine},
+    limits::MAX_WAITING_PARTS,
+};
 
 pub struct Service {
     pub engine: OnceLock<Arc<Engine>>,
@@ -56,13 +59,20 @@ impl Cache for Service {
     type TraceStream = BoxStream<'static, Result<pb::TraceBatch, Status>>;
 
     async fn trace(&self, _: Request<pb::TraceRequest>) -> Reply<Self::TraceStream> {
-        todo!()
+        let recording = self.engine().and_then(|engine| engine.trace());
+        let batches = |recording| {
+            trace::batches(recording, self.closing.subscribe())
+                .map(Ok)
+                .boxed()
+        };
+        reply(recording.map(batches))
     }
 
     async fn execute(&self, request: Request<pb::ExecuteRequest>) -> Reply<pb::ExecuteResponse> {
+        let client = ClientId::of(request.remote_addr());
         let run = async {
             let (calls, labelled) = convert::calls(request.into_inner().calls);
-            let answers = self.engine()?.execute(calls, None).await?;
+            let answers = self.engine()?.execute(calls, None, client).await?;
             Ok(pb::ExecuteResponse {
                 results: convert::results(answers, &labelled),
             })
@@ -79,6 +89,7 @@ impl Cache for Service {
         reply(self.engine().map(|engine| {
             let pipeline = Pipeline::new(
                 engine.clone(),
+                ClientId::of(request.remote_addr()),
                 request.into_inner(),
                 self.closing.subscribe(),
             );
@@ -93,11 +104,12 @@ impl Cache for Service {
 
     async fn query(&self, request: Request<pb::Call>) -> Reply<Self::QueryStream> {
         let engine = self.engine().map_err(convert::status)?.clone();
+        let client = ClientId::of(request.remote_addr());
         let (calls, _) = convert::calls(vec![request.into_inner()]);
         let (parts, early) = mpsc::channel(MAX_WAITING_PARTS);
         // The task ends with the stream, which cancels the query.
         let mut task = tokio::task::JoinSet::new();
-        task.spawn(async move { engine.execute(calls, Some(parts)).await });
+        task.spawn(async move { engine.execute(calls, Some(parts), client).await });
         let last = stream::once(async move {
             match task.join_next().await {
                 Some(Ok(answers)) => answers.map(|mut answers| answers.swap_remove(0)),

@@ -8,12 +8,16 @@ use tokio::{
 };
 
 use super::message::frame_length;
-use crate::limits::{BATCH_BYTES, REPLY_BYTES};
+use crate::{
+    engine::ClientId,
+    limits::{BATCH_BYTES, REPLY_BYTES},
+};
 
 const READ_BYTES: usize = 16 << 10;
 
 pub struct Client {
     socket: TcpStream,
+    pub id: ClientId,
     pub input: BytesMut,
     pub out: BytesMut,
 }
@@ -27,6 +31,7 @@ impl Client {
         // Only speed depends on it.
         let _ = socket.set_nodelay(true);
         Client {
+            id: ClientId::of(socket.peer_addr().ok()),
             socket,
             input: BytesMut::new(),
             out: BytesMut::new(),

@@ -88,7 +88,9 @@ impl Session<'_> {
         if self.tx.remote {
             return stopped(Ok(false));
         }
-        let whole = (commit && self.tx.memory.is_none()).then(|| self.engine.try_whole(calls));
+        let client = self.outlet.client.id;
+        let whole =
+            (commit && self.tx.memory.is_none()).then(|| self.engine.try_whole(calls, client));
         let tried = match whole.flatten() {
             Some(tried) => tried,
             None => {
@@ -112,7 +114,10 @@ impl Session<'_> {
                     tokio::time::sleep(limit).await;
                     Error::new(code, format!("canceling statement due to {kind} timeout"))
                 };
-                let memory = self.tx.memory.get_or_insert_with(|| self.engine.attach());
+                let memory = self
+                    .tx
+                    .memory
+                    .get_or_insert_with(|| self.engine.attach(client));
                 tokio::select! {
                     biased;
                     tried = memory.step(calls, commit) => tried,

@@ -17,6 +17,7 @@ mod tally;
 use std::{env, panic::AssertUnwindSafe, time::Instant};
 
 use futures_util::{FutureExt, StreamExt, stream};
+use round::Memory;
 use tally::Tally;
 
 /// About 20 seconds of a debug build.
@@ -31,9 +32,9 @@ const ROUNDS_PER_REPORT: u64 = 10;
 const MIN_MEMORY_PERCENT: f64 = 70.0;
 
 /// A panic counts as a difference, and so is reported with its seed.
-async fn play(seed: u64) -> (u64, Tally, Result<(), String>) {
+async fn play(seed: u64, memory: Memory) -> (u64, Tally, Result<(), String>) {
     let mut tally = Tally::default();
-    let outcome = AssertUnwindSafe(round::run(seed, &mut tally))
+    let outcome = AssertUnwindSafe(round::run(seed, memory, &mut tally))
         .catch_unwind()
         .await;
     (
@@ -53,13 +54,23 @@ fn setting(name: &str, default: u64) -> u64 {
 
 #[tokio::test]
 async fn random_statements_answer_as_postgres_does() {
+    compare(Memory::Unlimited).await;
+}
+
+#[tokio::test]
+async fn a_tiny_memory_limit_changes_no_answer() {
+    let tally = compare(Memory::Tiny).await;
+    assert!(tally.fetched > 0, "no row was evicted and fetched again");
+}
+
+async fn compare(memory: Memory) -> Tally {
     let wanted = setting("HMHYBRID_STATEMENTS", STATEMENTS);
     let first = setting("HMHYBRID_SEED", FIRST_SEED);
     database::skip_fsync().await;
     let (mut tally, started) = (Tally::default(), Instant::now());
     let seeds = (0..wanted.div_ceil(round::STATEMENTS)).map(|n| first.wrapping_add(n));
     let mut rounds = stream::iter(seeds)
-        .map(play)
+        .map(|seed| play(seed, memory))
         .buffer_unordered(ROUNDS_AT_ONCE);
     let mut differing = Vec::new();
     while let Some((seed, covered, outcome)) = rounds.next().await {
@@ -88,4 +99,5 @@ async fn random_statements_answer_as_postgres_does() {
         tally.memory_percent() >= MIN_MEMORY_PERCENT,
         "too much was forwarded"
     );
+    tally
 }

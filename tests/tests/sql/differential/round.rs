@@ -3,7 +3,7 @@
 use std::{collections::HashMap, mem, slice};
 
 use hmhybrid_client::{Call, Rows, proto::Route};
-use hmhybrid_tests::{Stack, in_time, patterns};
+use hmhybrid_tests::{Setup, Stack, in_time, patterns};
 
 use super::{
     answer::{self, Outcome, Session},
@@ -17,6 +17,13 @@ use crate::generate::{Dice, Drawn, Invocation, Locale, Schema, Workload};
 /// A round ends with the batch that reaches this many.
 pub const STATEMENTS: u64 = 5000;
 const TRANSACTIONS_PER_BATCH: usize = 200;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Memory {
+    Unlimited,
+    /// So little that some indexes are declined, and most tables keep no row for long.
+    Tiny,
+}
 
 type Transaction<'a> = Vec<Invocation<'a>>;
 
@@ -35,7 +42,7 @@ struct Round<'a> {
 }
 
 /// An error describes the first difference.
-pub async fn run(seed: u64, tally: &mut Tally) -> Result<(), String> {
+pub async fn run(seed: u64, memory: Memory, tally: &mut Tally) -> Result<(), String> {
     let dice = Dice::new(seed);
     let schema = Schema::draw(&dice, dice.pick([Locale::C, Locale::English]));
     let workload = Workload::draw(&dice, &schema);
@@ -43,11 +50,16 @@ pub async fn run(seed: u64, tally: &mut Tally) -> Result<(), String> {
 
     let setup = Stack::of(&schema.sql(), &[]).locale(schema.locale.name());
     // Writes then pile up until something needs them, so each flush has more to put in order.
-    let setup = if dice.percent(50) {
+    let mut setup = if dice.percent(50) {
         setup.lazy_flush()
     } else {
         setup
     };
+    if memory == Memory::Tiny {
+        let kib = schema.names().len() as u64 * (64 + dice.below(192) as u64);
+        let starved = schema.names().filter(|_| dice.percent(80));
+        setup = starved.fold(setup.memory(kib << 10), Setup::starve);
+    }
     let reference_url = create_database(&schema).await;
     let stack = setup.start().await;
     let mut round = Round {
@@ -100,7 +112,7 @@ impl<'a> Round<'a> {
         }
         self.register(workload).await?;
 
-        let mut drawn = Drawn::default();
+        let (mut drawn, mut counted) = (Drawn::default(), 0);
         while self.tally.statements < STATEMENTS {
             let registered_only = dice.percent(40);
             let count = TRANSACTIONS_PER_BATCH..=TRANSACTIONS_PER_BATCH;
@@ -108,11 +120,14 @@ impl<'a> Round<'a> {
                 workload.transaction(dice, &mut drawn, registered_only)
             }))
             .await?;
+            let tables = self.stack.status().await.tables;
+            let fetched = tables.iter().map(|table| table.misses).sum::<u64>();
+            self.tally.fetched += fetched.saturating_sub(mem::replace(&mut counted, fetched));
             match dice.below(100) {
                 0..6 => {
                     self.stack.kill_and_restart().await;
                     self.tally.kills += 1;
-                    drawn = Drawn::default();
+                    (drawn, counted) = (Drawn::default(), 0);
                 }
                 6..35 => self.compare_tables().await?,
                 _ => {}

@@ -12,6 +12,8 @@ pub struct Tally {
     pub distinct_statements: usize,
     pub table_comparisons: u64,
     pub kills: u64,
+    /// Rows that had been evicted.
+    pub fetched: u64,
     /// Of the calls that succeeded. An error does not say who raised it.
     pub in_memory: u64,
     pub with_rows: u64,
@@ -53,6 +55,7 @@ impl Tally {
         self.distinct_statements += other.distinct_statements;
         self.table_comparisons += other.table_comparisons;
         self.kills += other.kills;
+        self.fetched += other.fetched;
         self.in_memory += other.in_memory;
         self.with_rows += other.with_rows;
         self.gaps_by_failure += other.gaps_by_failure;
@@ -74,12 +77,13 @@ impl fmt::Display for Tally {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(
             f,
-            "{} statements ({} different) on {} schemas; {} comparisons of all tables; {} kills",
+            "{} statements ({} different) on {} schemas; {} comparisons of all tables; {} kills; {} rows fetched",
             self.statements,
             self.distinct_statements,
             self.rounds,
             self.table_comparisons,
-            self.kills
+            self.kills,
+            self.fetched
         )?;
         writeln!(
             f,

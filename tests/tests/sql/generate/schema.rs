@@ -143,6 +143,10 @@ impl Schema {
         })
     }
 
+    pub fn names(&self) -> impl ExactSizeIterator<Item = &str> {
+        self.tables.iter().map(|table| table.name.as_str())
+    }
+
     /// For each table, a query for all that can be compared of it.
     pub fn dumps(&self) -> impl Iterator<Item = String> {
         self.tables.iter().map(|table| {
