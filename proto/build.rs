@@ -9,6 +9,15 @@ fn main() -> Result<(), Box<dyn Error>> {
     let descriptors = protox::compile([PROTO], ["."])?;
     let out = PathBuf::from(env::var("OUT_DIR")?);
     fs::write(out.join("descriptors.bin"), descriptors.encode_to_vec())?;
-    tonic_prost_build::configure().compile_fds(descriptors)?;
+    tonic_prost_build::configure().compile_fds(descriptors.clone())?;
+
+    let served = out.join("served");
+    fs::create_dir_all(&served)?;
+    tonic_prost_build::configure()
+        .out_dir(served)
+        .build_client(false)
+        .extern_path(".hmhybrid.v1", "crate")
+        .extern_path(".hmhybrid.v1.ReplyBatch", "crate::served::EncodedBatch")
+        .compile_fds(descriptors)?;
     Ok(())
 }

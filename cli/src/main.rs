@@ -1,6 +1,7 @@
 //! The `hmhybrid` command.
 
 mod advise;
+mod allocator;
 mod archive;
 mod args;
 mod bench;
@@ -28,9 +29,6 @@ use tokio::runtime;
 use crate::args::{Cli, Command};
 use crate::failure::Outcome;
 use crate::output::Output;
-
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> ExitCode {
     let cli = Cli::read();

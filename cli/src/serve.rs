@@ -4,15 +4,17 @@ use std::collections::HashMap;
 use std::io::{self, Write};
 use std::path::PathBuf;
 use std::process;
+use std::sync::Arc;
 
 use hmhybrid_files::{Pattern, read_patterns};
-use hmhybrid_server::Durability;
+use hmhybrid_server::{Durability, Loading};
 use hmhybrid_value::{Code, Error};
 use serde_json::json;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::oneshot;
 use tracing::info;
 
+use crate::allocator;
 use crate::failure::Outcome;
 use crate::log;
 use crate::output::Output;
@@ -22,7 +24,16 @@ pub async fn run(flags: &Flags, out: &mut Output) -> Outcome {
     let config = flags.resolve()?;
     let mut settings = config.server;
     settings.patterns = read_all(&config.patterns)?;
-    let progress = log::start(config.log);
+    if settings.buffer.memory_bytes.is_some() {
+        allocator::be_frugal();
+    }
+    let show = log::start(config.log);
+    let progress = Arc::new(move |loading: &Loading| {
+        show(loading);
+        if loading.done {
+            allocator::trim();
+        }
+    });
     let stop = first_signal(settings.durability)
         .map_err(|error| Error::new(Code::IO_ERROR, format!("could not catch signals: {error}")))?;
     hmhybrid_server::serve(settings, progress, stop).await?;

@@ -10,7 +10,7 @@ use crate::job::{Job, only_result};
 use crate::lane::Lane;
 use crate::limits::{
     CONNECT_TIMEOUT, CONNECTION_WINDOW_BYTES, MAX_PIPELINE_STEP, MAX_STREAMS, PING_INTERVAL,
-    PING_TIMEOUT, SPILL_IN_FLIGHT, STREAM_WINDOW_BYTES,
+    PING_TIMEOUT, SPILL_CALLS, SPILL_IN_FLIGHT, STREAM_WINDOW_BYTES,
 };
 use crate::proto::{self, cache_client::CacheClient};
 use crate::{Call, Error, Isolation, Result, RowStream, Rows, TraceStream, Transaction};
@@ -62,8 +62,9 @@ impl Client {
 
     /// Runs the calls in order: all take effect, or none.
     pub async fn transaction(&self, calls: Vec<Call>) -> Result<Vec<Rows>> {
+        let lane = self.lane_under(SPILL_IN_FLIGHT / calls.len().div_ceil(SPILL_CALLS).max(1));
         let (job, ticket) = Job::whole(calls, true)?;
-        self.shared_lane().submit([job], None).await;
+        lane.submit([job], None).await;
         ticket.answer().await
     }
 

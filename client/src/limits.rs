@@ -25,6 +25,9 @@ pub const MAX_OPEN_TRANSACTIONS: usize = 1024;
 /// Single transactions share a stream, where they merge best, until it carries this many.
 pub const SPILL_IN_FLIGHT: usize = 256;
 
+/// A transaction counts once for each this many calls there, since one core serves a stream.
+pub const SPILL_CALLS: usize = 8;
+
 /// How much of [`MAX_IN_FLIGHT`] a pipeline takes in one step.
 pub const MAX_PIPELINE_STEP: usize = 1024;
 

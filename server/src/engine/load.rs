@@ -67,7 +67,27 @@ impl Engine {
 
         let mut table = Table::new(def.clone(), layout, need.keeps_rows());
         let mut filling = self.filling(&mut table, need);
-        if let Some(short) = self.read_rows(link, &mut table, filling.as_mut()).await? {
+        let mut loading = Loading {
+            table: def.sql_name.clone(),
+            rows: 0,
+            estimated_rows: def.estimated_rows,
+            done: false,
+        };
+        (self.progress)(&loading);
+        let short = self
+            .read_rows(link, &mut table, filling.as_mut(), &mut loading)
+            .await;
+        if filling.is_none() && short.is_ok() {
+            let specs = need.indexes.values().cloned().collect();
+            let indexing = tokio::task::spawn_blocking(move || {
+                table.index_loaded_rows(specs);
+                table
+            });
+            table = indexing.await.map_err(super::panicked)?;
+        }
+        loading.done = true;
+        (self.progress)(&loading);
+        if let Some(short) = short? {
             drop((table, filling));
             // PostgreSQL's estimate will do where a count would take far longer than the try did.
             let rows = match def.estimated_rows as usize {
@@ -77,17 +97,6 @@ impl Engine {
             self.decline(short, rows, |index| !need.seasoned.contains(index));
             return Ok(false);
         }
-        let rows = table.len();
-        let table = if filling.is_some() {
-            table
-        } else {
-            let specs = need.indexes.values().cloned().collect();
-            let indexing = tokio::task::spawn_blocking(move || {
-                table.index_loaded_rows(specs);
-                table
-            });
-            indexing.await.map_err(super::panicked)?
-        };
 
         {
             // Forwarded writes that began before this point have not paused the table.
@@ -131,7 +140,7 @@ impl Engine {
             Claim::Pin => "followed: outside writers may not delete rows or change keys",
             Claim::Read => "followed",
         };
-        tracing::info!(table = ?def.sql_name, rows, "{mode}");
+        tracing::info!(table = ?def.sql_name, rows = loading.rows, "{mode}");
         Ok(true)
     }
 
@@ -141,15 +150,9 @@ impl Engine {
         link: &mut Link,
         table: &mut Table,
         mut filling: Option<&mut Filling<'_>>,
+        loading: &mut Loading,
     ) -> Result<Option<Shortfall>> {
         let (def, keeps_rows, mut short) = (table.def.clone(), table.keeps_rows, None);
-        let mut loading = Loading {
-            table: def.sql_name.clone(),
-            rows: 0,
-            estimated_rows: def.estimated_rows,
-            done: false,
-        };
-        (self.progress)(&loading);
         let add = |row| {
             match &mut filling {
                 Some(filling) => short = filling.add(table, row).err(),
@@ -161,7 +164,7 @@ impl Engine {
             }
             loading.rows += 1;
             if loading.rows.is_multiple_of(PROGRESS_ROWS) {
-                (self.progress)(&loading);
+                (self.progress)(loading);
                 self.ready()?;
             }
             Ok(())
@@ -170,8 +173,6 @@ impl Engine {
             true => load::all_rows(link.get().await?, &def, add).await,
             false => Ok(()),
         };
-        loading.done = true;
-        (self.progress)(&loading);
         match link.settle(loaded) {
             Err(_) if short.is_some() => Ok(short),
             loaded => loaded.map(|()| filling.and_then(|filling| filling.check(table).err())),

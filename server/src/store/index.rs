@@ -3,29 +3,25 @@
 //! Invariant: a row is in the index exactly when its key has no NULL and its condition is true.
 //! Keys are held here, not read from rows, so an index answers without its rows.
 
-use std::{collections::BTreeSet, ops::Range};
+use std::ops::Range;
 
 use hmhybrid_value::Value;
 
 use super::{
     CommitSeq, Form, IndexSpec, Key, RowId,
     hash::Postings,
-    in_tree,
+    ordered::Entries,
     slots::Slots,
     summary::{Group, Groups},
 };
 use crate::{
-    expr::{SortKey, SortTerm},
+    expr::{Order, SortKey, SortTerm},
     limits::INDEX_BUILD_ROWS,
 };
 
 enum Body {
     Hash(Postings),
-    /// Each entry is the key, then the sort terms, then the row's id.
-    Ordered {
-        entries: BTreeSet<SortKey>,
-        bytes: usize,
-    },
+    Ordered(Entries),
     Summary(Groups),
 }
 
@@ -56,12 +52,12 @@ fn entry(key: Key, terms: &[SortTerm], row: &[u8], id: RowId) -> SortKey {
 
 impl Index {
     pub(super) fn new(spec: IndexSpec) -> Index {
-        let body = match spec.form {
+        let body = match &spec.form {
             Form::Hash => Body::Hash(Postings::default()),
-            Form::Ordered(_) => Body::Ordered {
-                entries: BTreeSet::new(),
-                bytes: 0,
-            },
+            Form::Ordered(terms) => {
+                let is_collated = |term: &SortTerm| matches!(term.order, Order::Collated(..));
+                Body::Ordered(Entries::new(terms.iter().any(is_collated)))
+            }
             Form::Summary { .. } => Body::Summary(Groups::default()),
         };
         Index {
@@ -76,7 +72,7 @@ impl Index {
     pub fn bytes(&self) -> usize {
         match &self.body {
             Body::Hash(postings) => postings.bytes(),
-            Body::Ordered { bytes, .. } => *bytes,
+            Body::Ordered(entries) => entries.bytes,
             Body::Summary(groups) => groups.bytes,
         }
     }
@@ -112,22 +108,11 @@ impl Index {
         postings.rows(key)
     }
 
-    pub fn range(&self, range: Range<SortKey>) -> impl Iterator<Item = RowId> {
-        let Body::Ordered { entries, .. } = &self.body else {
+    pub fn range<'a>(&'a self, range: &'a Range<SortKey>) -> impl Iterator<Item = RowId> {
+        let Body::Ordered(entries) = &self.body else {
             unreachable!("the plan asked for an ordered index");
         };
-        let found = (range.start < range.end)
-            .then(|| entries.range(range))
-            .into_iter()
-            .flatten();
-        found.map(|entry| {
-            RowId(u32::from_be_bytes(
-                *entry
-                    .last_bytes()
-                    .last_chunk()
-                    .expect("an entry ends in its id"),
-            ))
-        })
+        entries.range(range)
     }
 
     pub fn groups<'a>(&'a self, key: &Key) -> impl Iterator<Item = &'a Group> {
@@ -166,17 +151,15 @@ impl Index {
                 new.iter().for_each(|key| postings.add(key, id));
                 old.is_some()
             }
-            (Body::Ordered { entries, bytes }, Form::Ordered(terms)) => {
+            (Body::Ordered(entries), Form::Ordered(terms)) => {
                 let [old, new] =
                     [old, new].map(|found| found.map(|(key, row)| entry(key, terms, row, id)));
                 if old == new {
                     return false;
                 }
-                let size = |entry: &SortKey| in_tree(size_of::<SortKey>()) + entry.heap_bytes();
-                *bytes += new.as_ref().map_or(0, size);
-                *bytes = bytes.saturating_sub(old.as_ref().map_or(0, size));
-                entries.extend(new);
-                old.is_some_and(|entry| entries.remove(&entry))
+                old.iter().for_each(|entry| entries.remove(entry));
+                new.into_iter().for_each(|entry| entries.insert(entry));
+                old.is_some()
             }
             (Body::Summary(summary), Form::Summary { groups, aggregates }) => {
                 let [old, new] = [old, new].map(|found| {

@@ -2,6 +2,7 @@
 
 mod hash;
 mod index;
+mod ordered;
 mod residence;
 mod slots;
 mod spec;

@@ -49,12 +49,19 @@ pub struct Groups {
 }
 
 /// What min and max take for each different value: text is in its key twice, and then itself.
-fn ranked_bytes(value: &Value<'_>) -> usize {
+/// The first value pays for a whole node of the tree.
+fn ranked_bytes(value: &Value<'_>, is_first: bool) -> usize {
+    const ENTRY_BYTES: usize = size_of::<(SortKey, u32, Value<'_>)>();
     let text = match value {
         Value::Text(text) => text.len(),
         _ => 0,
     };
-    in_tree(size_of::<(SortKey, u32, Value<'_>)>()) + 3 * text
+    3 * text
+        + if is_first {
+            12 * ENTRY_BYTES
+        } else {
+            in_tree(ENTRY_BYTES)
+        }
 }
 
 impl Groups {
@@ -90,7 +97,8 @@ impl Groups {
         for (state, aggregate) in group.accumulators.iter_mut().zip(aggregates) {
             match aggregate.argument.expr.of(row) {
                 Ok(value) => {
-                    let (before, bytes) = (state.ranked(), ranked_bytes(&value));
+                    let before = state.ranked();
+                    let bytes = ranked_bytes(&value, before == 0);
                     state.add(&aggregate.fold, value);
                     self.bytes += (state.ranked() - before) * bytes;
                 }
@@ -107,7 +115,8 @@ impl Groups {
         for (state, aggregate) in group.accumulators.iter_mut().zip(aggregates) {
             match aggregate.argument.expr.of(row) {
                 Ok(value) => {
-                    let (before, bytes) = (state.ranked(), ranked_bytes(&value));
+                    let before = state.ranked();
+                    let bytes = ranked_bytes(&value, before == 1);
                     state.remove(&aggregate.fold, value);
                     self.bytes = self.bytes.saturating_sub((before - state.ranked()) * bytes);
                 }

@@ -146,7 +146,7 @@ impl<'a> Reader<'a> {
         until_false(&keys, |key| match &index.spec.form {
             Form::Ordered(terms) => {
                 match span(key, &terms[0], &probe.range, env).map_err(|_| Stop::Forward)? {
-                    Some(span) => until_false(index.range(span), &mut *each),
+                    Some(span) => until_false(index.range(&span), &mut *each),
                     None => Ok(true),
                 }
             }

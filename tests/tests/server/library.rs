@@ -9,7 +9,7 @@ pub const PATTERNS: &[(&str, &str)] = &[
     ("on", "SELECT id, body FROM book WHERE shelf = $1"),
     (
         "count",
-        "SELECT count(*), sum(pages), max(pages) FROM book WHERE shelf = $1",
+        "SELECT count(*), sum(pages), max(shelf) FROM book WHERE shelf = $1",
     ),
     (
         "thickest",

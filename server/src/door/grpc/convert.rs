@@ -42,7 +42,7 @@ fn param(value: pb::Value) -> Param {
     }
 }
 
-fn value(cell: Value<'static>, ty: Type) -> pb::Value {
+pub fn value(cell: Value<'static>, ty: Type) -> pb::Value {
     let kind = match cell {
         Value::Bool(flag) => Some(Kind::Boolean(flag)),
         Value::Int(n) => Some(Kind::Integer(n)),
@@ -62,25 +62,28 @@ fn column(output: &Output, type_name: String) -> pb::Column {
     }
 }
 
-/// An answer as a result without its rows, and those rows.
+/// An answer as a result without its rows.
+pub fn head(answer: &Answer, labelled: bool) -> pb::Result {
+    let outputs = answer.outputs.iter().take_while(|_| labelled);
+    pb::Result {
+        rows: Vec::new(),
+        rows_affected: answer.affected,
+        columns: outputs
+            .map(|output| column(output, String::new()))
+            .collect(),
+        forwarded: answer.forwarded,
+    }
+}
+
+/// That, and the rows.
 fn split(answer: Answer, labelled: bool) -> (pb::Result, impl ExactSizeIterator<Item = pb::Row>) {
+    let head = head(&answer, labelled);
     let Answer {
         outputs,
         rows,
         cells,
-        affected,
-        forwarded,
+        ..
     } = answer;
-    let columns = outputs
-        .iter()
-        .filter(|_| labelled)
-        .map(|output| column(output, String::new()));
-    let head = pb::Result {
-        rows: Vec::new(),
-        rows_affected: affected,
-        columns: columns.collect(),
-        forwarded,
-    };
     let mut cells = cells.into_iter();
     let row = move |_| {
         let values = outputs

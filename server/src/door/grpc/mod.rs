@@ -1,6 +1,7 @@
 //! The gRPC listener, with standard health and reflection beside our own service.
 
 mod convert;
+mod encode;
 mod lanes;
 mod pipeline;
 mod service;
@@ -11,7 +12,9 @@ use std::{
     sync::{Arc, OnceLock, atomic::Ordering},
 };
 
-use hmhybrid_proto::{DESCRIPTORS, MAX_REPLY_BYTES, MAX_REQUEST_BYTES, cache_server::CacheServer};
+use hmhybrid_proto::{
+    DESCRIPTORS, MAX_REPLY_BYTES, MAX_REQUEST_BYTES, served::cache_server::CacheServer,
+};
 use hmhybrid_value::Result;
 use tokio::{sync::watch, task::JoinSet};
 use tonic::transport::{Server, server::TcpIncoming};

@@ -5,9 +5,8 @@
 
 use std::{collections::VecDeque, sync::Arc, vec};
 
-use hmhybrid_proto as pb;
+use hmhybrid_proto::{self as pb, served::EncodedBatch};
 use hmhybrid_value::{Code, Error};
-use prost::Message;
 use tokio::{
     sync::watch,
     task::yield_now,
@@ -16,7 +15,7 @@ use tokio::{
 use tonic::{Status, Streaming};
 
 use super::{
-    convert,
+    convert, encode,
     lanes::{Finished, Lanes},
 };
 use crate::{
@@ -27,10 +26,10 @@ use crate::{
 
 /// A reply that waits for the journal.
 struct Held {
-    reply: pb::Reply,
+    id: u64,
+    reply: Vec<u8>,
     needs: CommitSeq,
     committed: bool,
-    bytes: usize,
     deadline: Instant,
 }
 
@@ -45,7 +44,7 @@ pub struct Pipeline {
     unread: vec::IntoIter<pb::Request>,
     held: VecDeque<Held>,
     held_bytes: usize,
-    due: VecDeque<(pb::Reply, usize)>,
+    due: VecDeque<Vec<u8>>,
     due_bytes: usize,
     /// The last batch was a full wave, and should be sent before more requests run.
     cut_short: bool,
@@ -75,7 +74,7 @@ impl Pipeline {
     }
 
     /// The next batch of replies, or `None` once the input has ended and all are answered.
-    pub async fn next(&mut self) -> Option<Result<pb::ReplyBatch, Status>> {
+    pub async fn next(&mut self) -> Option<Result<EncodedBatch, Status>> {
         if self.cut_short {
             // The encoder gives up its buffer at the first, and the connection writes at the second.
             yield_now().await;
@@ -149,32 +148,24 @@ impl Pipeline {
             needs,
             committed,
         } = outcome;
-        let reply = match result {
-            Ok(answers) => pb::Reply {
-                id,
-                results: convert::results(answers, &labelled),
-                error: None,
-            },
-            Err(error) => failed(id, &error),
-        };
-        let bytes = reply.encoded_len();
+        let reply = encode::reply(id, result, &labelled);
         if needs <= self.durable_seq {
-            self.make_due(reply, bytes);
+            self.make_due(reply);
         } else {
-            self.held_bytes += bytes;
+            self.held_bytes += reply.len();
             self.held.push_back(Held {
+                id,
                 reply,
                 needs,
                 committed,
-                bytes,
                 deadline: Instant::now() + DURABLE_WAIT,
             });
         }
     }
 
-    fn make_due(&mut self, reply: pb::Reply, bytes: usize) {
-        self.due_bytes += bytes;
-        self.due.push_back((reply, bytes));
+    fn make_due(&mut self, reply: Vec<u8>) {
+        self.due_bytes += reply.len();
+        self.due.push_back(reply);
     }
 
     /// Lets go of the replies that the journal has caught up with.
@@ -186,8 +177,8 @@ impl Pipeline {
         for _ in 0..self.held.len() {
             let held = self.held.pop_front().expect("counted above");
             if held.needs <= durable {
-                self.held_bytes -= held.bytes;
-                self.make_due(held.reply, held.bytes);
+                self.held_bytes -= held.reply.len();
+                self.make_due(held.reply);
             } else {
                 self.held.push_back(held);
             }
@@ -197,30 +188,22 @@ impl Pipeline {
     fn give_up(&mut self) {
         let now = Instant::now();
         while let Some(held) = self.held.pop_front_if(|held| held.deadline <= now) {
-            self.held_bytes -= held.bytes;
-            let reply = failed(held.reply.id, &Outcome::overdue(held.committed));
-            let bytes = reply.encoded_len();
-            self.make_due(reply, bytes);
+            self.held_bytes -= held.reply.len();
+            let overdue = Err(Outcome::overdue(held.committed));
+            let reply = encode::reply(held.id, overdue, &Vec::new());
+            self.make_due(reply);
         }
     }
 
-    fn batch(&mut self) -> pb::ReplyBatch {
+    fn batch(&mut self) -> EncodedBatch {
         let (mut replies, mut total) = (Vec::with_capacity(self.due.len()), 0);
         while total < PART_BYTES
-            && let Some((reply, bytes)) = self.due.pop_front()
+            && let Some(reply) = self.due.pop_front()
         {
-            total += bytes;
+            total += reply.len();
             replies.push(reply);
         }
         self.due_bytes -= total;
-        pb::ReplyBatch { replies }
-    }
-}
-
-fn failed(id: u64, error: &Error) -> pb::Reply {
-    pb::Reply {
-        id,
-        results: Vec::new(),
-        error: Some(convert::error(error, PART_BYTES / 8)),
+        EncodedBatch { replies }
     }
 }

@@ -7,7 +7,10 @@ use std::sync::{
 
 use futures_util::{StreamExt, stream, stream::BoxStream};
 use hmhybrid_files::Pattern;
-use hmhybrid_proto::{self as pb, cache_server::Cache};
+use hmhybrid_proto::{
+    self as pb,
+    served::{EncodedBatch, cache_server::Cache},
+};
 use hmhybrid_value::{Code, Error, Result};
 use tokio::sync::{mpsc, watch};
 use tokio_stream::wrappers::ReceiverStream;
@@ -80,7 +83,7 @@ impl Cache for Service {
         reply(run.await)
     }
 
-    type PipelineStream = BoxStream<'static, Result<pb::ReplyBatch, Status>>;
+    type PipelineStream = BoxStream<'static, Result<EncodedBatch, Status>>;
 
     async fn pipeline(
         &self,
