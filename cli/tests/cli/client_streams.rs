@@ -112,19 +112,30 @@ async fn batches_stay_under_the_servers_limit() {
     assert_eq!(balance(&client).await, Ok(100));
 }
 
-#[tokio::test]
-async fn a_call_on_a_lost_stream_is_in_doubt_and_never_resent() {
-    let stack = Stack::start().await;
+/// Runs `work` on a stream whose replies are lost, and cuts it once the balance has reached `sum`.
+async fn on_a_lost_stream<T>(
+    stack: &Stack,
+    sum: i64,
+    work: impl AsyncFnOnce(&Client) -> T,
+) -> (T, Client, Relay) {
     let relay = Relay::to(&stack.place.address).await;
     let client = Client::connect(&relay.address).await.unwrap();
     let direct = stack.client().await;
     balance(&client).await.unwrap();
 
     relay.lose_replies();
-    let (answer, ()) = tokio::join!(patiently(client.call(deposit(1, 1))), async {
-        until(async || balance(&direct).await == Ok(101)).await;
+    let (answer, ()) = tokio::join!(patiently(work(&client)), async {
+        until(async || balance(&direct).await == Ok(sum)).await;
         relay.cut();
     });
+    (answer, client, relay)
+}
+
+#[tokio::test]
+async fn a_call_on_a_lost_stream_is_in_doubt_and_never_resent() {
+    let stack = Stack::start().await;
+    let call = async |client: &Client| client.call(deposit(1, 1)).await;
+    let (answer, client, _relay) = on_a_lost_stream(&stack, 101, call).await;
     assert_eq!(answer.unwrap_err().sqlstate(), "08007");
     assert_eq!(number(&client.call(deposit(1, 10)).await.unwrap()), 111);
 }
@@ -132,18 +143,10 @@ async fn a_call_on_a_lost_stream_is_in_doubt_and_never_resent() {
 #[tokio::test]
 async fn the_rest_of_a_pipeline_stays_behind_when_its_stream_is_lost() {
     let stack = Stack::start().await;
-    let relay = Relay::to(&stack.place.address).await;
-    let client = Client::connect(&relay.address).await.unwrap();
-    let direct = stack.client().await;
-    balance(&client).await.unwrap();
-
-    relay.lose_replies();
     let transactions = vec![vec![deposit(1, 1)]; MAX_IN_FLIGHT + 5];
     let sent = 100 + MAX_IN_FLIGHT as i64;
-    let (answers, ()) = tokio::join!(patiently(client.pipeline(transactions)), async {
-        until(async || balance(&direct).await == Ok(sent)).await;
-        relay.cut();
-    });
+    let pipeline = async |client: &Client| client.pipeline(transactions).await;
+    let (answers, client, _relay) = on_a_lost_stream(&stack, sent, pipeline).await;
     for (index, answer) in answers.into_iter().enumerate() {
         let expected = if index < MAX_IN_FLIGHT {
             "08007"

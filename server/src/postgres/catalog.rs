@@ -8,6 +8,11 @@ use sqlx::{PgConnection, postgres::types::Oid};
 use super::pg_error;
 use crate::schema::{Shape, TableDef, TableOid};
 
+/// Those that memory computes, and that one of the same name could shadow.
+const OPERATORS: &[&str] = &[
+    "=", "<>", "<", "<=", ">", ">=", "+", "-", "*", "/", "%", "||", "&", "|", "~~", "~~*",
+];
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Fingerprint {
     pub shape: Shape,
@@ -21,7 +26,9 @@ pub async fn fingerprints(
     tables: &[TableOid],
 ) -> Result<HashMap<TableOid, Fingerprint>> {
     let oids: Vec<Oid> = tables.iter().map(|table| Oid(table.0)).collect();
-    let query = sqlx::query_as(include_str!("shape.sql")).bind(oids);
+    let query = sqlx::query_as(include_str!("shape.sql"))
+        .bind(oids)
+        .bind(OPERATORS);
     let rows: Vec<(Oid, String, String)> = query.fetch_all(conn).await.map_err(pg_error)?;
     let entry =
         |(oid, shape, triggers): (Oid, _, _)| (TableOid(oid.0), Fingerprint { shape, triggers });
@@ -69,11 +76,12 @@ pub async fn rival(conn: &mut PgConnection, words: &[String]) -> Result<Option<S
          UNION ALL
          SELECT 'operator ' || oprname FROM pg_operator
          WHERE oid >= 16384 AND oprleft < 16384 AND oprright < 16384 AND pg_operator_is_visible(oid)
-           AND oprname IN ('=', '<>', '<', '<=', '>', '>=', '+', '-', '*', '/', '%', '||', '&', '|', '~~', '~~*')
+           AND oprname = ANY ($2::name[])
          LIMIT 1",
     );
     query
         .bind(words)
+        .bind(OPERATORS)
         .fetch_optional(conn)
         .await
         .map_err(pg_error)

@@ -25,7 +25,7 @@ SELECT c.oid, md5(concat(
           WHERE tgrelid = c.oid AND tgname NOT ILIKE 'hmhybrid\_%' ORDER BY 1),
     -- Operators and functions that PostgreSQL might choose over those that memory computes.
     ARRAY(SELECT oid FROM pg_operator WHERE oid >= 16384 AND oprleft < 16384 AND oprright < 16384
-          AND oprname IN ('=', '<>', '<', '<=', '>', '>=', '+', '-', '*', '/', '%', '||', '&', '|', '~~', '~~*')
+          AND oprname = ANY ($2::name[])
           ORDER BY 1),
     ARRAY(SELECT oid FROM pg_proc p WHERE oid >= 16384 AND 16384 > ALL (proargtypes)
           AND (SELECT true FROM pg_proc WHERE proname = p.proname AND oid < 16384 LIMIT 1) ORDER BY 1),
