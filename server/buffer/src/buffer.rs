@@ -3,9 +3,7 @@
 //! Shares only choose the victim. Nothing is evicted until the engine asks, so memory that one
 //! table leaves unused is free for the others.
 
-use crate::limits::{
-    BUDGET_BYTES_PER_SAMPLE_KEY, HALF_LIFE_PER_ROW, MIN_HALF_LIFE, MIN_REBALANCE_EVENTS,
-};
+use crate::limits::{HALF_LIFE_PER_ROW, MIN_HALF_LIFE, MIN_REBALANCE_EVENTS};
 use crate::partition::Partition;
 use crate::policy::PolicyKind;
 use crate::shares::{self, Demand};
@@ -18,7 +16,7 @@ const BOOKKEEPING_BYTES_PER_ROW: f64 = 24.0;
 #[derive(Clone, Debug, Default)]
 pub struct Config {
     pub policy: PolicyKind,
-    /// In references to the table. `None` estimates it from the traffic.
+    /// For LRU-K and 2Q, in references to the table. `None` estimates it from the traffic.
     pub correlated_period: Option<u64>,
 }
 
@@ -187,14 +185,15 @@ impl Buffer {
     fn tune(&mut self, rows: u64) {
         let half_life = (rows * HALF_LIFE_PER_ROW).max(MIN_HALF_LIFE);
         let fade = 0.5_f64.powf(std::mem::take(&mut self.references) as f64 / half_life as f64);
-        let tables = self.partitions().count().max(1) as u64;
-        let max_keys = (self.budget_bytes / BUDGET_BYTES_PER_SAMPLE_KEY / tables) as usize;
+        let tables = self.partitions().count();
         for partition in self.slots.iter_mut().filter_map(|s| s.partition.as_mut()) {
-            let max_depth = 2.0 * self.budget_bytes as f64 / partition.row_bytes;
             partition.sampler.fade(fade);
-            partition.sampler.resize(max_keys, max_depth as u64);
+            partition.sampler.set_rows(partition.rows());
+            partition
+                .sampler
+                .resize(self.budget_bytes, tables, partition.row_bytes);
             if self.config.correlated_period.is_none() {
-                partition.set_period(partition.sampler.correlated_period(partition.rows()));
+                partition.set_period(partition.sampler.correlated_period());
             }
         }
     }

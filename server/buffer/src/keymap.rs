@@ -18,6 +18,10 @@ pub struct KeyMap<V> {
 }
 
 impl<V: Copy + Default> KeyMap<V> {
+    pub fn len(&self) -> usize {
+        self.used + usize::from(self.aside.is_some())
+    }
+
     pub fn get(&self, key: u32) -> Option<V> {
         match key {
             FREE => self.aside,
@@ -75,6 +79,11 @@ impl<V: Copy + Default> KeyMap<V> {
         let cells = self.cells.iter_mut().filter(|(key, _)| *key != FREE);
         let aside = self.aside.as_mut().map(|value| (FREE, value));
         cells.map(|(key, value)| (*key, value)).chain(aside)
+    }
+
+    pub fn keys_failing(&mut self, test: impl Fn(u32) -> bool) -> Vec<u32> {
+        let keys = self.values_mut().map(|(key, _)| key);
+        keys.filter(|&key| !test(key)).collect()
     }
 
     pub fn heap_bytes(&self) -> usize {

@@ -3,6 +3,9 @@
 /// Rows in one queue of one table's policy. Beyond it, rows are kept in no order and go first.
 pub const MAX_ORDERED_ROWS: usize = 1 << 27;
 
+/// Rows in each of the miniature buffers that tune one table's adaptive policy.
+pub const MAX_TRIAL_ROWS: usize = 512;
+
 /// Keys that one table's curve follows, however small the budget.
 pub const MIN_SAMPLE_KEYS: usize = 128;
 /// Keys that one table's curve follows, however large the budget.

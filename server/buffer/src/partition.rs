@@ -28,7 +28,7 @@ impl Partition {
         let mut partition = Partition {
             policy: config.policy.build(),
             cold: ColdRows::default(),
-            sampler: Sampler::new(0, u64::MAX),
+            sampler: Sampler::within(0, 1, GUESSED_ROW_BYTES),
             pinned_share,
             share: 0.0,
             resident_bytes: 0.0,

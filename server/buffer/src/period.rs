@@ -1,35 +1,73 @@
-//! Estimates the correlated-reference period: how long a client goes on using a row it has touched.
+//! Estimates the correlated-reference period: how long a client goes on using a row it has taken up.
 //!
-//! Such references are far more frequent at short gaps than popularity explains, so the
-//! distribution of the gaps has a knee where they end. Other clients' references lengthen the gaps,
-//! and the knee moves with them.
+//! Popular rows have short gaps between references too, so gaps in general say little. We measure
+//! only the gap to a client's first return to a row. If references are independent, those gaps are
+//! spread evenly. If they are correlated, the distribution has a knee where the correlation ends.
+//! Other clients' references lengthen the gaps, and the knee moves with them.
 
 use crate::histogram::Histogram;
 
-/// A knee lower than this is noise.
+/// Skewed popularity alone bends the distribution by nearly this much.
 const MIN_KNEE_HEIGHT: f64 = 0.1;
+/// Noise in the knee's height falls with the root of the number of gaps, from about this.
+const NOISE: f64 = 1.5;
+const MIN_HORIZON: u64 = 64;
 
-#[derive(Default)]
-pub struct Gaps(Histogram);
+/// The last reference to a sampled row.
+#[derive(Clone, Copy, Default)]
+pub struct Visit {
+    pub time: u32,
+    client: u16,
+    is_return: bool,
+}
+
+pub struct Gaps {
+    gaps: Histogram,
+    /// A client that comes back later than this takes the row up anew.
+    horizon: u64,
+}
 
 impl Gaps {
-    /// Notes that a client came back to a row after `gap` references to its table.
-    pub fn add(&mut self, gap: u64, weight: f64) {
-        self.0.add(gap, weight);
+    pub fn new() -> Gaps {
+        Gaps {
+            gaps: Histogram::default(),
+            horizon: MIN_HORIZON,
+        }
     }
 
-    /// The period in references, at most `horizon`; 0 if references are not correlated.
-    pub fn period(&self, horizon: u64) -> u64 {
-        let knee = self.0.knee(horizon);
-        knee.filter(|&(_, height)| height >= MIN_KNEE_HEIGHT)
+    /// Notes a reference to a row, and returns what to remember of it.
+    pub fn visit(&mut self, last: Option<Visit>, time: u32, client: u32) -> Visit {
+        let client = (client ^ client >> 16) as u16;
+        let gap = |last: Visit| u64::from(time.wrapping_sub(last.time));
+        let last = last.filter(|&last| last.client == client && gap(last) <= self.horizon);
+        if let Some(first) = last.filter(|last| !last.is_return) {
+            self.gaps.add(gap(first), 1.0);
+        }
+        Visit {
+            time,
+            client,
+            is_return: last.is_some(),
+        }
+    }
+
+    /// A period longer than the buffer has rows could not be waited out.
+    pub fn set_rows(&mut self, rows: u64) {
+        self.horizon = rows.max(MIN_HORIZON);
+    }
+
+    /// The period in references; 0 if they are not correlated.
+    pub fn period(&self) -> u64 {
+        let floor = MIN_KNEE_HEIGHT + NOISE / self.gaps.total().sqrt();
+        let knee = self.gaps.knee(self.horizon);
+        knee.filter(|&(_, height)| height >= floor)
             .map_or(0, |(gap, _)| gap)
     }
 
     pub fn fade(&mut self, factor: f64) {
-        self.0.scale(factor);
+        self.gaps.scale(factor);
     }
 
     pub fn heap_bytes(&self) -> usize {
-        self.0.heap_bytes()
+        self.gaps.heap_bytes()
     }
 }

@@ -3,6 +3,7 @@
 //! A policy has no capacity. Its owner evicts as memory requires, and the policy sizes its queues
 //! by the rows that it holds at the time.
 
+mod adaptive;
 mod lru;
 mod lru_k;
 mod s3_fifo;
@@ -30,13 +31,20 @@ pub trait Policy: Send {
 pub enum PolicyKind {
     Lru,
     LruK,
-    #[default]
     TwoQ,
     S3Fifo,
+    #[default]
+    Adaptive,
 }
 
 impl PolicyKind {
-    pub const ALL: [PolicyKind; 4] = [Self::Lru, Self::LruK, Self::TwoQ, Self::S3Fifo];
+    pub const ALL: [PolicyKind; 5] = [
+        Self::Lru,
+        Self::LruK,
+        Self::TwoQ,
+        Self::S3Fifo,
+        Self::Adaptive,
+    ];
 
     pub fn name(self) -> &'static str {
         match self {
@@ -44,6 +52,7 @@ impl PolicyKind {
             Self::LruK => "lru-k",
             Self::TwoQ => "2q",
             Self::S3Fifo => "s3-fifo",
+            Self::Adaptive => "adaptive",
         }
     }
 
@@ -53,6 +62,7 @@ impl PolicyKind {
             Self::LruK => Box::<lru_k::LruK>::default(),
             Self::TwoQ => Box::<two_q::TwoQ>::default(),
             Self::S3Fifo => Box::<s3_fifo::S3Fifo>::default(),
+            Self::Adaptive => Box::<adaptive::Adaptive>::default(),
         }
     }
 }

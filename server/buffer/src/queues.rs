@@ -129,6 +129,12 @@ impl Queues {
         }
     }
 
+    pub fn retain(&mut self, keep: impl Fn(u32) -> bool) {
+        for key in self.places.keys_failing(keep) {
+            self.remove(key);
+        }
+    }
+
     pub fn heap_bytes(&self) -> usize {
         let cells: usize = self.rings.iter().map(|ring| ring.cells.capacity()).sum();
         self.places.heap_bytes() + cells * size_of::<u32>()

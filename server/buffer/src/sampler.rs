@@ -6,17 +6,11 @@
 //! then it drops its oldest key, so an ever-growing table does not thin it for ever.
 
 use crate::histogram::Histogram;
-use crate::limits::{MAX_SAMPLE_KEYS, MIN_SAMPLE_KEYS};
-use crate::period::Gaps;
+use crate::limits::{BUDGET_BYTES_PER_SAMPLE_KEY, MAX_SAMPLE_KEYS, MIN_SAMPLE_KEYS};
+use crate::period::{Gaps, Visit};
 use crate::stack::Stack;
 
 const EVERY_KEY: u64 = 1 << 32;
-
-#[derive(Clone, Copy, Default)]
-struct Visit {
-    time: u32,
-    client: u32,
-}
 
 /// Estimates how many references would miss in an LRU buffer of each size.
 pub struct Sampler {
@@ -33,18 +27,19 @@ pub struct Sampler {
 }
 
 impl Sampler {
-    /// Follows at most `max_keys` keys, to estimate buffers of up to `max_depth` rows.
-    pub fn new(max_keys: usize, max_depth: u64) -> Sampler {
+    /// Sized for one of so many tables that share a budget.
+    pub fn within(budget_bytes: u64, tables: usize, row_bytes: f64) -> Sampler {
+        let (max_keys, max_depth) = size(budget_bytes, tables, row_bytes);
         Sampler {
             stack: Stack::default(),
             threshold: EVERY_KEY,
-            max_keys: max_keys.clamp(MIN_SAMPLE_KEYS, MAX_SAMPLE_KEYS),
+            max_keys,
             max_depth,
             now: 0,
             references: 0.0,
             unseen: 0.0,
             depths: Histogram::default(),
-            gaps: Gaps::default(),
+            gaps: Gaps::new(),
         }
     }
 
@@ -55,7 +50,8 @@ impl Sampler {
             return;
         }
         let (weight, time) = (self.weight(), self.now);
-        let Some((depth, last)) = self.stack.touch(key, Visit { time, client }) else {
+        let visit = self.gaps.visit(self.stack.note(key), time, client);
+        let Some((depth, last)) = self.stack.touch(key, visit) else {
             self.unseen += weight;
             return self.trim();
         };
@@ -63,9 +59,6 @@ impl Sampler {
         // The depth lies somewhere among the rows that this one stands for, and within the gap.
         let depth = ((depth - 1) as f64 * weight + (weight + 1.0) / 2.0) as u64;
         self.depths.add(depth.min(gap), weight);
-        if last.client == client {
-            self.gaps.add(gap, weight);
-        }
     }
 
     /// Rows and miss ratio, by rising rows and from (0, 1). Empty before the first reference.
@@ -84,9 +77,14 @@ impl Sampler {
         [(0, 1.0)].into_iter().chain(points).collect()
     }
 
-    /// The correlated-reference period for a buffer of so many rows, in references.
-    pub fn correlated_period(&self, rows: u64) -> u64 {
-        self.gaps.period(rows)
+    /// Tells how many rows the table has in memory, which bounds the correlated period.
+    pub(crate) fn set_rows(&mut self, rows: u64) {
+        self.gaps.set_rows(rows);
+    }
+
+    /// The correlated-reference period, in references.
+    pub(crate) fn correlated_period(&self) -> u64 {
+        self.gaps.period()
     }
 
     pub(crate) fn depths(&self) -> &Histogram {
@@ -111,17 +109,16 @@ impl Sampler {
         self.gaps.fade(factor);
     }
 
-    pub(crate) fn resize(&mut self, max_keys: usize, max_depth: u64) {
+    pub(crate) fn resize(&mut self, budget_bytes: u64, tables: usize, row_bytes: f64) {
         let before = self.stack.len();
-        self.max_keys = max_keys.clamp(MIN_SAMPLE_KEYS, MAX_SAMPLE_KEYS);
-        self.max_depth = max_depth;
+        (self.max_keys, self.max_depth) = size(budget_bytes, tables, row_bytes);
         self.trim();
         if self.stack.len() < before - before / 8 {
             self.stack.retain(|_| true);
         }
         // Keys that join look new for a while, so the sample widens only when it is far too thin.
         let reach = self.max_keys as f64 * self.weight();
-        if self.stack.len() < self.max_keys / 4 || reach > 4.0 * max_depth as f64 {
+        if self.stack.len() < self.max_keys / 4 || reach > 4.0 * self.max_depth as f64 {
             self.threshold = (self.threshold * 2).min(EVERY_KEY);
         }
     }
@@ -148,7 +145,14 @@ impl Sampler {
     }
 }
 
+/// The keys that a sample may follow, and the depth to reach: twice what the budget could hold.
+fn size(budget_bytes: u64, tables: usize, row_bytes: f64) -> (usize, u64) {
+    let keys = (budget_bytes / BUDGET_BYTES_PER_SAMPLE_KEY) as usize / tables.max(1);
+    let depth = 2.0 * budget_bytes as f64 / row_bytes;
+    (keys.clamp(MIN_SAMPLE_KEYS, MAX_SAMPLE_KEYS), depth as u64)
+}
+
 /// Multiples of the golden ratio spread evenly, so every run of slots has its due in the sample.
-fn hash(key: u32) -> u64 {
+pub(crate) fn hash(key: u32) -> u64 {
     u64::from(key.wrapping_add(1).wrapping_mul(0x9E37_79B9))
 }

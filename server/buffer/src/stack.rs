@@ -26,6 +26,10 @@ impl<V: Copy + Default> Stack<V> {
         self.len == 0
     }
 
+    pub(crate) fn note(&self, key: u32) -> Option<V> {
+        self.keys.get(key).map(|(_, note)| note)
+    }
+
     /// Moves the key to the top. Returns the depth that it had, from 1, and its former note.
     pub fn touch(&mut self, key: u32, note: V) -> Option<(u64, V)> {
         if self.slots.len() == self.held.len() {

@@ -17,6 +17,8 @@ use crate::queues::Queues;
 const BURSTING: usize = 0;
 const SETTLED: usize = 1;
 const GHOSTS: usize = 2;
+/// Histories kept of evicted rows, in percent of the resident ones.
+const GHOST_PERCENT: usize = 40;
 /// Times are halved on reaching this, which keeps their order.
 const MAX_TIME: u32 = 1 << 31;
 
@@ -122,7 +124,7 @@ impl Policy for LruK {
             }
         };
         self.queues.push(GHOSTS, victim, 0);
-        while self.queues.len(GHOSTS) > self.resident_rows() {
+        while self.queues.len(GHOSTS) > self.resident_rows() * GHOST_PERCENT / 100 {
             let ghost = self.queues.pop(GHOSTS)?;
             self.histories.remove(ghost);
         }

@@ -1,5 +1,9 @@
 //! 2Q, after "2Q: A Low Overhead High Performance Buffer Management Replacement Algorithm" by
 //! Johnson and Shasha.
+//!
+//! A new row waits in a FIFO queue of a quarter of the rows. It moves to the LRU queue if it comes
+//! back while its ghost lasts. The paper takes every hit in the first queue to be correlated; here
+//! one that comes after the correlated period promotes the row at once.
 
 use super::Policy;
 use crate::queues::Queues;
@@ -20,6 +24,7 @@ impl Policy for TwoQ {
             self.queues.push(NEW, key, 0);
             return false;
         };
+        // Each later arrival was a reference, so the age is a safe bound on the time.
         if place.queue() != NEW || self.queues.age(place) as u64 > self.period {
             self.queues.push(HOT, key, 0);
         }
