@@ -95,6 +95,7 @@ impl Lines {
                 object: 0,
                 exclusive: false,
                 modified: false,
+                inserted: false,
             })?;
         }
         self.line.clear();

@@ -15,9 +15,12 @@ pub fn hits(trace: &Trace, entries: u64) -> u64 {
     // A key's last reference is followed by a time of its own, past the end.
     let mut upcoming: Vec<u32> = (count..).take(keys).collect();
     let mut next_times = vec![0; count as usize];
+    let never = count + keys as u32;
     for (reference, now) in trace.row_references().rev().zip((0..count).rev()) {
         let upcoming = &mut upcoming[trace.unique_key(reference) as usize];
-        next_times[now as usize] = std::mem::replace(upcoming, now);
+        // Nothing is gained by keeping a row until its key is inserted again.
+        let time = if reference.inserted { never + now } else { now };
+        next_times[now as usize] = std::mem::replace(upcoming, time);
     }
     // A resident row is known by the time of its next reference.
     let mut resident = BTreeSet::new();

@@ -23,6 +23,7 @@ const DROPPED: u8 = b'D';
 const END: u8 = b'E';
 const EXCLUSIVE: u8 = 1;
 const MODIFIED: u8 = 2;
+const INSERTED: u8 = 4;
 
 /// A reference as the server reports it.
 #[derive(Clone, Copy, Debug, Default)]
@@ -32,6 +33,8 @@ pub struct Access {
     pub key: u64,
     pub exclusive: bool,
     pub modified: bool,
+    /// The row is new, so it needs no fetch.
+    pub inserted: bool,
     pub bytes: u32,
 }
 
@@ -86,7 +89,9 @@ impl Recorder {
     }
 
     pub fn reference(&mut self, access: Access) -> io::Result<()> {
-        let flags = u8::from(access.exclusive) * EXCLUSIVE + u8::from(access.modified) * MODIFIED;
+        let flags = u8::from(access.exclusive) * EXCLUSIVE
+            + u8::from(access.modified) * MODIFIED
+            + u8::from(access.inserted) * INSERTED;
         self.write(&[
             &[REFERENCE, flags],
             &access.client.to_le_bytes(),
@@ -219,6 +224,7 @@ impl<R: Read> Reader<R> {
             object,
             exclusive: flags & EXCLUSIVE != 0,
             modified: flags & MODIFIED != 0,
+            inserted: flags & INSERTED != 0,
         })?)
     }
 

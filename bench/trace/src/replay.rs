@@ -1,7 +1,7 @@
 //! Runs the server's buffer over a trace, from a cold start.
 //!
 //! Every row takes one entry, whatever its size. Indexes are always in memory, so their references
-//! are left out.
+//! are left out. An insert takes an entry but fetches nothing, so it is neither a hit nor a miss.
 
 use hmhybrid_buffer::{Buffer, Config, PolicyKind};
 use serde::Serialize;
@@ -13,8 +13,9 @@ use crate::trace::Trace;
 #[derive(Serialize)]
 pub struct Replay {
     pub entries: u64,
-    /// To rows.
+    /// To rows, without the inserts.
     pub references: u64,
+    pub inserts: u64,
     #[serde(flatten)]
     pub score: Score,
     /// How the policy left each table.
@@ -62,6 +63,7 @@ impl Replay {
         Replay {
             entries,
             references,
+            inserts: trace.row_references().filter(|r| r.inserted).count() as u64,
             score: Score::new(policy, references, misses),
             tables,
             comparison: None,
@@ -109,7 +111,7 @@ impl Score {
     }
 
     pub(crate) fn fewer_misses_percent(&self, than: &Score) -> f64 {
-        100.0 - percent(self.misses, than.misses)
+        100.0 * (than.misses as f64 - self.misses as f64) / than.misses.max(1) as f64
     }
 }
 
@@ -140,11 +142,11 @@ fn partitioned(trace: &Trace, entries: u64, config: Config) -> Vec<Partition> {
         }
         let at = places[usize::from(reference.object)];
         let table = &mut tables[at];
-        table.references += 1;
+        table.references += u64::from(!reference.inserted);
         if buffer.access(ids[at], reference.key, reference.client) {
             continue;
         }
-        table.misses += 1;
+        table.misses += u64::from(!reference.inserted);
         table.entries += 1;
         buffer.set_resident(ids[at], table.entries, table.entries * row_bytes);
         if resident < entries {
@@ -164,7 +166,8 @@ fn one_lru_misses(trace: &Trace, entries: u64) -> u64 {
     let mut lru = PolicyKind::Lru.build();
     let mut misses = 0;
     for reference in trace.row_references() {
-        misses += u64::from(!lru.reference(trace.unique_key(reference)));
+        let hit = lru.reference(trace.unique_key(reference));
+        misses += u64::from(!hit && !reference.inserted);
         if lru.resident_rows() as u64 > entries {
             lru.evict();
         }

@@ -19,11 +19,17 @@ impl Replay {
         let mut lines = vec![format!(
             "With {entries} entries, {policy} hits {hit_percent:.2}% of {references} references to rows."
         )];
+        if self.inserts > 0 {
+            lines.push(format!(
+                "Inserts, of which there are {}, count as neither hits nor misses.",
+                whole(self.inserts)
+            ));
+        }
         if let Some(comparison) = &self.comparison {
             let saved = comparison.fewer_misses_percent;
             let way = if saved < 0.0 { "more" } else { "fewer" };
             lines.push(format!(
-                "It has {:.1}% {way} misses than one LRU.",
+                "The policy has {:.1}% {way} misses than one LRU.",
                 saved.abs()
             ));
         }

@@ -30,6 +30,7 @@ pub(crate) struct Reference {
     pub object: u16,
     pub exclusive: bool,
     pub modified: bool,
+    pub inserted: bool,
 }
 
 /// A table's rows, or one of its indexes.

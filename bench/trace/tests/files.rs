@@ -55,6 +55,7 @@ fn recording(name: &str) -> Vec<u8> {
                 key,
                 exclusive: key == 5,
                 modified: key != 5,
+                inserted: key != 5,
                 bytes: 60,
             };
             recorder.reference(access).unwrap();
@@ -134,7 +135,10 @@ fn a_recording_keeps_every_field() {
         assert_eq!(trace.default_entries(), 4);
         let study = Study::of(&trace, 2);
         assert_eq!((study.references, study.dropped, study.clients), (4, 3, 1));
-        assert_eq!((study.replay.references, study.replay.score.misses), (3, 2));
+        assert_eq!((study.replay.references, study.replay.score.misses), (2, 1));
+        assert_eq!(study.replay.inserts, 1);
+        let scores = study.replay.comparison.as_ref().unwrap();
+        assert_eq!([scores.one_lru.misses, scores.optimum.misses], [1, 1]);
         let [table] = &study.tables[..] else { panic!() };
         assert_eq!(
             (&*table.table, table.rows, table.index.references),
@@ -155,6 +159,7 @@ fn version_1_keeps_its_layout() {
             key: 4,
             exclusive: true,
             modified: false,
+            inserted: true,
             bytes: 5,
         };
         recorder.reference(access).unwrap();
@@ -163,7 +168,7 @@ fn version_1_keeps_its_layout() {
     let records: [&[u8]; 5] = [
         b"\x89HMTRACE\x01\0\0\0",
         b"O\x01\0\0\0\x02\0\0\0\0\0\0\0\x01\0t\0\0",
-        b"R\x01\x03\0\0\0\x01\0\0\0\x04\0\0\0\0\0\0\0\x05\0\0\0",
+        b"R\x05\x03\0\0\0\x01\0\0\0\x04\0\0\0\0\0\0\0\x05\0\0\0",
         b"D\x06\0\0\0\0\0\0\0",
         b"E",
     ];
@@ -176,7 +181,7 @@ fn a_recording_that_was_cut_short_is_read_with_a_warning() {
     let is_warned = |replay: &Replay| replay.warnings.iter().any(|w| w.contains("cut short"));
     assert!(!is_warned(&lru(&whole)));
     let cut = lru(&whole[..whole.len() - 5]);
-    assert!(is_warned(&cut) && cut.references == 2);
+    assert!(is_warned(&cut) && cut.references + cut.inserts == 2);
 }
 
 #[test]

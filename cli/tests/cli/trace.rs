@@ -177,6 +177,25 @@ async fn a_recording_is_whole_however_it_ends() {
             .contains("cut short")
     );
 
+    let inserting = start_recording(&stack, &["-o", "b"]).await;
+    let open = Call::named("open").bind(3).bind("Eve").bind(0);
+    client
+        .transaction(vec![deposit(1, 1), open, deposit(2, 1), deposit(3, 1)])
+        .await
+        .unwrap();
+    drop(client);
+    stack.server.signal("TERM").await;
+    assert_eq!(summary(inserting).await["ended"], "the server stopped");
+    let third = &study("b").await["replay"];
+    assert_eq!(
+        (&third["inserts"], &third["references"]),
+        (&1.into(), &3.into())
+    );
+}
+
+#[tokio::test]
+async fn a_recording_ends_when_its_time_is_up() {
+    let stack = Stack::start().await;
     let idle = stack
         .run(&["trace", "record", "--seconds", "0.05"])
         .await
