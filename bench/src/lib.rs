@@ -1,5 +1,6 @@
 //! Workloads and baselines for hmhybrid.
 
+pub mod advisor;
 pub mod demo;
 mod process;
 mod server;

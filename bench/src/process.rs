@@ -69,6 +69,15 @@ impl Process {
         Err(self.with_log(error).into())
     }
 
+    /// The most memory that it has held since it started. Only Linux tells.
+    pub fn peak_resident_bytes(&self) -> Option<u64> {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.child.id()?)).ok()?;
+        let peak = status
+            .lines()
+            .find_map(|line| line.strip_prefix("VmHWM:"))?;
+        Some(peak.trim_end_matches("kB").trim().parse::<u64>().ok()? << 10)
+    }
+
     pub async fn kill(&mut self) -> Result<()> {
         self.watchdog.kill().await?;
         Ok(self.child.kill().await?)

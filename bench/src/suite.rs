@@ -4,17 +4,21 @@
 //! which runs on one thread. A figure is reported only once the tables have been checked.
 
 mod compare;
-mod drive;
+mod count;
+pub(crate) mod drive;
+mod forecast;
 mod html;
-mod keyed;
-mod link;
+pub(crate) mod keyed;
+mod larger;
+pub(crate) mod link;
 mod load;
+pub(crate) mod mixed;
 mod monitor;
-mod options;
+pub(crate) mod options;
 mod redis;
-mod report;
+pub(crate) mod report;
 mod schedule;
-mod schema;
+pub(crate) mod schema;
 mod stack;
 mod targets;
 mod wholesale;
@@ -70,8 +74,13 @@ async fn measure(stack: &mut Stack, options: &Options) -> Result<Report> {
     let mut report = Report::new(stack.setting.clone());
     match options.workload {
         Workload::All => targets::run(stack, options, &mut report).await?,
+        Workload::Advisor => forecast::run(stack, options, &mut report).await?,
         Workload::Load => report.loads.push(load::run(stack, options).await?),
         _ => report.results = compare_all(stack, std::slice::from_ref(options)).await?,
+    }
+    if options.workload != Workload::All && options.workload != Workload::Advisor {
+        let memory = report.results.iter().filter_map(targets::memory_row);
+        report.targets = memory.collect();
     }
     let first = report.results.first().map(|result| result.ratio());
     report.ratio = first.or(report.loads.first().map(|load| load.ratio));
@@ -81,11 +90,16 @@ async fn measure(stack: &mut Stack, options: &Options) -> Result<Report> {
 /// The cases share one data set, which the first describes.
 async fn compare_all(stack: &mut Stack, cases: &[Options]) -> Result<Vec<report::Comparison>> {
     let first = &cases[0];
+    stack.set_flags(first.server_flags()).await?;
     match first.workload {
         Workload::Read | Workload::Update => keyed::run(stack, cases).await,
         Workload::Indexes => Ok(vec![keyed::run_indexes(stack, first).await?]),
         Workload::Monitor => Ok(vec![monitor::run(stack, first).await?]),
         Workload::Tpcc => Ok(vec![wholesale::run(stack, first).await?]),
-        Workload::Load | Workload::All => unreachable!("these are not comparisons of rates"),
+        Workload::Larger => Ok(vec![larger::run(stack, first).await?]),
+        Workload::Count => Ok(vec![count::run(stack, first).await?]),
+        Workload::Load | Workload::All | Workload::Advisor => {
+            unreachable!("these are not comparisons of rates")
+        }
     }
 }

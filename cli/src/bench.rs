@@ -6,11 +6,12 @@ use std::{env, fs};
 
 use clap::Args;
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
-use hmhybrid_bench::suite::{self, Against, Options, Report, Running, Workload};
+use hmhybrid_bench::suite::{self, Against, Grid, Options, Report, Running, Workload};
 use hmhybrid_value::{Code, Error};
 
 use crate::failure::Outcome;
 use crate::output::Output;
+use crate::settings::size;
 use crate::table::{Align, Table};
 
 type Choice<T> = (T, &'static str, &'static str);
@@ -21,7 +22,10 @@ const WORKLOADS: &[Choice<Workload>] = &[
     (Workload::Monitor, "monitor", "Events of 36 statements"),
     (Workload::Tpcc, "tpcc", "Transactions derived from TPC-C"),
     (Workload::Indexes, "indexes", "Update 2 of many indexes"),
+    (Workload::Larger, "larger", "A table ten times --memory"),
+    (Workload::Count, "count", "Count a key with many rows"),
     (Workload::Load, "load", "A table's load time and memory"),
+    (Workload::Advisor, "advisor", "Check what advise predicts"),
     (Workload::All, "all", "Every figure beside its target"),
 ];
 
@@ -58,7 +62,7 @@ pub struct Bench {
     /// Concurrent callers; for all, the most [default: 32; monitor 256; tpcc 10 a warehouse]
     #[arg(long, value_name = "N")]
     callers: Option<usize>,
-    /// Statements in each transaction, which is one round trip [default: 1; indexes 64]
+    /// Statements in each transaction, which is one round trip [default: 1; indexes, count 64]
     #[arg(long, value_name = "N")]
     batch: Option<usize>,
     /// How many of the rows are used [default: all]
@@ -85,6 +89,12 @@ pub struct Bench {
     /// Use statements that the server must forward to PostgreSQL
     #[arg(long)]
     forwarded: bool,
+    /// The throwaway server's memory limit; for all and advisor, larger's [default: none; larger 32MiB]
+    #[arg(long, value_name = "SIZE", value_parser = size)]
+    memory: Option<u64>,
+    /// Its buffer policy, as for serve
+    #[arg(long, value_name = "NAME")]
+    buffer_policy: Option<String>,
     /// Also write a self-contained report with plots
     #[arg(long, value_name = "FILE")]
     html: Option<PathBuf>,
@@ -123,6 +133,8 @@ pub async fn run(args: Bench, out: &mut Output) -> Outcome {
         runs: args.runs,
         rate: args.rate,
         forwarded: args.forwarded,
+        memory_bytes: args.memory,
+        buffer_policy: args.buffer_policy,
     };
     let report = suite::run(options).await.map_err(failed)?;
     match out.is_json() {
@@ -141,7 +153,12 @@ pub async fn run(args: Bench, out: &mut Output) -> Outcome {
 }
 
 fn print(report: &Report, out: &mut Output) -> Outcome {
-    for grid in report.grids() {
+    print_grids(&report.grids(), out)?;
+    Ok(report.notes().iter().try_for_each(|note| out.line(note))?)
+}
+
+pub fn print_grids(grids: &[Grid], out: &mut Output) -> Outcome {
+    for grid in grids {
         out.line(&grid.title)?;
         let align = |at| match at < grid.word_columns {
             true => Align::Left,
@@ -155,11 +172,11 @@ fn print(report: &Report, out: &mut Output) -> Outcome {
         table.finish(out)?;
         out.line("")?;
     }
-    Ok(report.notes().iter().try_for_each(|note| out.line(note))?)
+    Ok(())
 }
 
 /// Better found out now than after minutes of measuring. An old report stays until then.
-fn check_writable(file: &Path) -> Result<(), Error> {
+pub fn check_writable(file: &Path) -> Result<(), Error> {
     let existed = fs::symlink_metadata(file).is_ok();
     let opened = fs::File::options().append(true).create(true).open(file);
     opened.map_err(|cause| unwritable(file, cause))?;
@@ -169,7 +186,7 @@ fn check_writable(file: &Path) -> Result<(), Error> {
     Ok(())
 }
 
-fn unwritable(file: &Path, cause: impl Display) -> Error {
+pub fn unwritable(file: &Path, cause: impl Display) -> Error {
     let message = format!("could not write {}: {cause}", file.display());
     Error::new(Code::IO_ERROR, message)
 }

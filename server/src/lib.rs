@@ -12,6 +12,7 @@
 //! | `txn` | runs plans against the store |
 //! | `engine` | routes, forwards, and keeps memory true |
 //! | `door`, `lifecycle` | gRPC and the PostgreSQL protocol; start and stop |
+//! | `survey` | what patterns would need, found without serving |
 
 mod archive;
 mod door;
@@ -28,6 +29,7 @@ mod schema;
 mod settings;
 mod sql;
 mod store;
+pub mod survey;
 mod template;
 mod txn;
 

@@ -8,10 +8,11 @@ use std::time::Duration;
 use hmhybrid_client::Client;
 
 use super::drive::{self, Pace, Sample, Work};
-use super::report::{Comparison, Figures, Latency, ServerFigures, grouped, median};
+use super::report::{Comparison, Figures, Latency, Memory, ServerFigures, grouped, median};
 use super::stack::Stack;
 use super::{Options, Workload, monitor};
 use crate::Result;
+use crate::server::References;
 
 /// Tried as far as there are callers, along with one connection for each caller.
 const CONNECTION_COUNTS: [usize; 6] = [4, 8, 16, 32, 64, 128];
@@ -97,6 +98,8 @@ pub async fn compare(stack: &Stack, options: &Options, sides: Vec<Side>) -> Resu
         Workload::Monitor => ("events", Some(monitor::STATEMENTS)),
         Workload::Tpcc => ("transactions", None),
         Workload::Read => ("reads", Some(1)),
+        Workload::Larger => ("statements", Some(1)),
+        Workload::Count => ("counts", Some(1)),
         _ => ("updates", Some(1)),
     };
     eprintln!("{title}");
@@ -116,6 +119,7 @@ pub async fn compare(stack: &Stack, options: &Options, sides: Vec<Side>) -> Resu
     // Sessions that stay open stay warm.
     let direct = entrants.iter().filter(|entrant| !entrant.0.through_server);
     let all_fit = direct.map(|entrant| entrant.1).sum::<usize>() <= free;
+    let before = References::read(&stack.client).await?;
     for run in 1..=options.runs {
         for (side, connections, samples) in &mut entrants {
             let connections = *connections;
@@ -142,6 +146,16 @@ pub async fn compare(stack: &Stack, options: &Options, sides: Vec<Side>) -> Resu
     for rival in &mut sides[1..] {
         rival.ratio = Some(ours / rival.per_second);
     }
+    let hit_ratio = References::read(&stack.client)
+        .await?
+        .hit_ratio_since(before);
+    let (idle_bytes, peak_resident_bytes) = stack.resident_bytes().unzip();
+    let memory = options.memory().map(|limit_bytes| Memory {
+        limit_bytes,
+        idle_bytes,
+        peak_resident_bytes,
+        hit_percent: hit_ratio.map(|ratio| ratio * 100.0),
+    });
     Ok(Comparison {
         title,
         workload: options.workload.name(),
@@ -150,6 +164,7 @@ pub async fn compare(stack: &Stack, options: &Options, sides: Vec<Side>) -> Resu
         callers: pace.callers,
         batch: options.batch(),
         sides,
+        memory,
     })
 }
 

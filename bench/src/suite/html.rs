@@ -21,6 +21,9 @@ impl Report {
             let plots = [rates(result), latencies(result)].into_iter();
             page.table(&result.grid()).plots(plots.chain(lags(result)));
         }
+        for grid in [self.memory_grid(), self.forecast_grid()].iter().flatten() {
+            page.table(grid);
+        }
         if let Some(grid) = self.load_grid() {
             page.table(&grid).plots([self.load_times()]);
         }

@@ -22,8 +22,8 @@ use crate::Result;
 const GET: &str = "SELECT id, a, b, c, d, e FROM records WHERE id = $1";
 const PUT: &str = "UPDATE records SET a = a + $2, b = $3 WHERE id = $1";
 /// Always true and next to free, but memory has no system columns.
-const FORCE_FORWARDING: &str = " AND tableoid IS NOT NULL";
-const MAX_INCREMENT: i64 = 1000;
+pub const FORCE_FORWARDING: &str = " AND tableoid IS NOT NULL";
+pub const MAX_INCREMENT: i64 = 1000;
 /// The indexes whose key the update changes.
 const TOUCHED_INDEXES: usize = 2;
 
@@ -70,6 +70,10 @@ pub fn search_by(column: &str) -> Pattern {
 pub struct Ledger(Rc<Cell<i64>>);
 
 impl Ledger {
+    pub fn add(&self, increment: i64) {
+        self.0.update(|added| added + increment);
+    }
+
     /// `found` is the sum of `a - id`.
     pub fn check(&self, found: i64, place: &str) -> Result<()> {
         let added = self.0.get();
@@ -79,7 +83,7 @@ impl Ledger {
         }
     }
 
-    async fn check_table(&self, schema: &Schema, place: &str) -> Result<()> {
+    pub async fn check_table(&self, schema: &Schema, place: &str) -> Result<()> {
         let sum = schema.integers("SELECT sum(a - id) FROM records").await?;
         self.check(sum[0][0], place)
     }
@@ -124,7 +128,7 @@ impl Requests {
     pub fn change(&self) -> Change {
         let mut random = self.random.borrow_mut();
         let increment = random.i64(1..=MAX_INCREMENT);
-        self.ledger.0.update(|added| added + increment);
+        self.ledger.add(increment);
         let value = random.u32(..).into();
         Change { increment, value }
     }

@@ -13,6 +13,7 @@ use crate::Result;
 pub async fn run(stack: &mut Stack, options: &Options) -> Result<Load> {
     let (rows, runs) = (options.rows(), options.runs);
     eprintln!("load, {rows} rows");
+    stack.set_flags(Vec::new()).await?;
     let schema = stack.schema().await?;
     keyed::create(&schema, rows).await?;
     stack.checkpoint().await?;

@@ -10,7 +10,7 @@ use std::rc::Rc;
 use fastrand::Rng;
 use hmhybrid_client::proto::Route;
 use hmhybrid_client::{Call, Rows};
-use hmhybrid_files::parse_patterns;
+use hmhybrid_files::{Pattern, parse_patterns};
 
 use super::compare::{Side, compare};
 use super::drive::Work;
@@ -27,6 +27,7 @@ const PATTERNS: &str = include_str!("../../monitor/shipment-patterns.sql");
 
 const ORDERS_PER_EVENT: usize = 7;
 pub const STATEMENTS: usize = 5 * ORDERS_PER_EVENT + 1;
+pub const WRITES: usize = 2 * ORDERS_PER_EVENT + 1;
 const MAX_TOOK_MS: i64 = 1100;
 // As the schema has them.
 const STAGES: i64 = 20;
@@ -234,7 +235,7 @@ impl Work for Events {
         });
         let allowed = self.ask(link, &details.collect::<Vec<_>>()).await?;
 
-        let mut calls = Vec::with_capacity(2 * ORDERS_PER_EVENT + 1);
+        let mut calls = Vec::with_capacity(WRITES);
         for (at, &[order, steps]) in found.iter().enumerate() {
             let took_ms = event.took_ms - allowed[2 * at][0] - allowed[2 * at + 1][0];
             let advance = Call::named("advance_order").bind(order);
@@ -257,14 +258,23 @@ impl Work for Events {
     }
 }
 
+/// Creates and fills the tables.
+pub fn script() -> String {
+    [workload::SCHEMA, SCHEMA].concat()
+}
+
+pub fn patterns() -> Result<Vec<Pattern>> {
+    let mut patterns = parse_patterns(workload::PATTERNS, "patterns.sql")?;
+    patterns.extend(parse_patterns(PATTERNS, "shipment-patterns.sql")?);
+    Ok(patterns)
+}
+
 pub async fn run(stack: &mut Stack, options: &Options) -> Result<Comparison> {
     eprintln!("Loading {ORDERS} orders");
     let (ours, theirs) = (stack.schema().await?, stack.schema().await?);
-    let script = [workload::SCHEMA, SCHEMA].concat();
+    let (script, patterns) = (script(), patterns()?);
     tokio::try_join!(ours.fill(&script), theirs.fill(&script))?;
     stack.checkpoint().await?;
-    let mut patterns = parse_patterns(workload::PATTERNS, "patterns.sql")?;
-    patterns.extend(parse_patterns(PATTERNS, "shipment-patterns.sql")?);
 
     let (our_model, their_model) = (Model::new(), Model::new());
     let work = Events {

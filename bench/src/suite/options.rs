@@ -4,12 +4,14 @@ use std::fmt::Display;
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
 
-use super::report::grouped;
-use crate::Result;
+use hmhybrid_report::{bytes, grouped};
 
-const MAX_CALLERS: usize = 4096;
+use super::larger;
+use crate::{Result, server};
+
+pub const MAX_CALLERS: usize = 4096;
 /// As many calls as the server takes in one transaction.
-const MAX_BATCH: usize = 10_000;
+pub const MAX_BATCH: usize = 10_000;
 const MAX_ROWS: u64 = 100_000_000;
 const SECONDS: RangeInclusive<f64> = 0.01..=3600.0;
 const MAX_RUNS: usize = 99;
@@ -20,6 +22,9 @@ const INDEXES: RangeInclusive<usize> = 3..=9000;
 /// The specification's number, which `rows` can lower.
 pub const MAX_ITEMS: u64 = 100_000;
 const MIN_ITEMS: u64 = 50;
+/// The limits that `larger` can work under, and its usual one.
+const LARGER_BYTES: RangeInclusive<u64> = 1 << 20..=8 << 30;
+const USUAL_LARGER_BYTES: u64 = 32 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Workload {
@@ -28,7 +33,10 @@ pub enum Workload {
     Monitor,
     Tpcc,
     Indexes,
+    Larger,
+    Count,
     Load,
+    Advisor,
     All,
 }
 
@@ -40,7 +48,10 @@ impl Workload {
             Workload::Monitor => "monitor",
             Workload::Tpcc => "tpcc",
             Workload::Indexes => "indexes",
+            Workload::Larger => "larger",
+            Workload::Count => "count",
             Workload::Load => "load",
+            Workload::Advisor => "advisor",
             Workload::All => "all",
         }
     }
@@ -93,11 +104,46 @@ pub struct Options {
     /// Operations a second, started on schedule whether or not earlier ones have ended.
     pub rate: Option<u64>,
     pub forwarded: bool,
+    /// The throwaway server's settings of these names. In a series of cases, only `larger`'s.
+    pub memory_bytes: Option<u64>,
+    pub buffer_policy: Option<String>,
 }
 
 impl Options {
     pub const DEFAULT_SECONDS: f64 = 2.5;
     pub const DEFAULT_RUNS: usize = 3;
+
+    /// One of the series of cases that `all` or `advisor` runs.
+    pub(super) fn case(&self, workload: Workload, adjust: impl Fn(&mut Options)) -> Options {
+        let mut case = Options {
+            workload,
+            callers: None,
+            ..self.clone()
+        };
+        if workload == Workload::Larger {
+            // Fewer rows ask for a shorter run, so they lower the limit too.
+            let scaled = case.rows.take().map(larger::limit_bytes);
+            let scaled = scaled.map(|bytes| bytes.clamp(*LARGER_BYTES.start(), USUAL_LARGER_BYTES));
+            case.memory_bytes = self.memory_bytes.or(scaled);
+        } else {
+            (case.memory_bytes, case.buffer_policy) = (None, None);
+        }
+        adjust(&mut case);
+        case.callers = Some(case.callers().min(self.callers.unwrap_or(usize::MAX)));
+        case
+    }
+
+    pub(super) fn memory(&self) -> Option<u64> {
+        let usual = (self.workload == Workload::Larger).then_some(USUAL_LARGER_BYTES);
+        self.memory_bytes.or(usual)
+    }
+
+    pub(super) fn server_flags(&self) -> Vec<String> {
+        match self.workload {
+            Workload::All | Workload::Advisor => Vec::new(),
+            _ => server::memory_flags(self.memory(), self.buffer_policy.as_deref()),
+        }
+    }
 
     pub(super) fn rivals(&self) -> Vec<Against> {
         match self.against.is_empty() {
@@ -116,9 +162,9 @@ impl Options {
     }
 
     pub(super) fn batch(&self) -> usize {
-        // One update at a time would hide the cost of indexes behind that of the round trip.
+        // One statement at a time would hide the cost in question behind that of the round trip.
         self.batch.unwrap_or(match self.workload {
-            Workload::Indexes => 64,
+            Workload::Indexes | Workload::Count => 64,
             _ => 1,
         })
     }
@@ -127,6 +173,7 @@ impl Options {
         let usual = match self.workload {
             Workload::Indexes => 10_000,
             Workload::Tpcc => MAX_ITEMS,
+            Workload::Larger => larger::rows(self.memory().unwrap_or_default()),
             _ => 1_000_000,
         };
         self.rows.unwrap_or(usual.max(self.keys.unwrap_or(0)))
@@ -166,6 +213,7 @@ impl Options {
                     grouped(self.indexes() as f64)
                 )];
             }
+            Workload::Larger | Workload::Count => parts.push(counted(self.rows(), "row")),
             _ => {}
         }
         parts.push(counted(self.callers() as u64, "caller"));
@@ -173,18 +221,24 @@ impl Options {
         parts.extend(self.keys.map(|keys| counted(keys, "key")));
         parts.extend(self.rate.map(|rate| format!("{}/s", grouped(rate as f64))));
         parts.extend(self.forwarded.then(|| "forwarded".into()));
+        parts.extend(
+            self.memory()
+                .map(|limit| format!("in {}", bytes(limit as f64))),
+        );
+        parts.extend(self.buffer_policy.clone());
         parts.join(", ")
     }
 
     pub(super) fn check(&self) -> Result<()> {
         self.check_relevance()?;
+        self.check_memory()?;
         within("warehouses", self.warehouses(), 1..=MAX_WAREHOUSES)?;
         within("callers", self.callers(), 1..=MAX_CALLERS)?;
         within("batch", self.batch(), 1..=MAX_BATCH)?;
         within("keys", self.keys.unwrap_or(1), 1..=MAX_ROWS)?;
         let rows = match self.workload {
             Workload::Tpcc => MIN_ITEMS..=MAX_ITEMS,
-            Workload::All => MIN_ITEMS..=MAX_ROWS / 10,
+            Workload::All | Workload::Advisor => MIN_ITEMS..=MAX_ROWS / 10,
             _ => 1..=MAX_ROWS,
         };
         within("rows", self.rows(), rows)?;
@@ -195,18 +249,38 @@ impl Options {
         within("rate", self.rate.unwrap_or(1), 1..=MAX_RATE)
     }
 
+    fn check_memory(&self) -> Result<()> {
+        use Workload::{Advisor, All, Larger};
+        let limited = self.memory().is_some() || self.buffer_policy.is_some();
+        if self.running.is_some() && (limited || self.workload == Advisor) {
+            let error = "larger, advisor, --memory and --buffer-policy need a throwaway server, \
+                         whose limit can be set: leave out --server";
+            return Err(error.into());
+        }
+        let sets_larger = matches!(self.workload, Larger | All | Advisor);
+        match self.memory() {
+            Some(limit) if sets_larger && !LARGER_BYTES.contains(&limit) => {
+                let [least, most] = [LARGER_BYTES.start(), LARGER_BYTES.end()].map(|&n| n as f64);
+                Err(format!("--memory must be from {} to {}", bytes(least), bytes(most)).into())
+            }
+            None if limited && !sets_larger => Err("--buffer-policy needs --memory".into()),
+            _ => Ok(()),
+        }
+    }
+
     /// An option that did nothing would put a false label on the figures.
     fn check_relevance(&self) -> Result<()> {
-        use Workload::{All, Indexes, Load, Monitor, Read, Tpcc, Update};
+        use Workload::{Advisor, All, Count, Indexes, Larger, Load, Monitor, Read, Tpcc, Update};
         let has = |rival| self.against.contains(&rival);
         let (keyed, timed) = (
             &[Read, Update, Indexes][..],
-            &[Read, Update, Indexes, Monitor, Tpcc][..],
+            &[Read, Update, Indexes, Monitor, Tpcc, Larger, Count][..],
         );
-        let called = &[Read, Update, Indexes, Monitor, Tpcc, All][..];
+        let called = &[timed, &[Advisor, All]].concat()[..];
+        let batched = &[keyed, &[Larger, Count]].concat()[..];
         let cached = &[Read, Update, Monitor][..];
-        let sized = &[Read, Update, Indexes, Tpcc, Load, All][..];
-        let direct = &[Read, Update, Monitor, Tpcc, Load, All][..];
+        let sized = &[Read, Update, Indexes, Tpcc, Count, Load, Advisor, All][..];
+        let direct = &[Read, Update, Monitor, Tpcc, Larger, Load, Advisor, All][..];
         for (option, given, fits) in [
             ("against postgres", has(Against::Postgres), direct),
             ("against redis", has(Against::Redis), &[Read, Update]),
@@ -214,11 +288,13 @@ impl Options {
             ("against no-index", has(Against::NoIndex), cached),
             ("callers", self.callers.is_some(), called),
             ("rate", self.rate.is_some(), timed),
-            ("batch", self.batch.is_some(), keyed),
+            ("batch", self.batch.is_some(), batched),
             ("keys", self.keys.is_some(), keyed),
             ("rows", self.rows.is_some(), sized),
             ("warehouses", self.warehouses.is_some(), &[Tpcc, All]),
             ("indexes", self.indexes.is_some(), &[Indexes, All]),
+            ("memory", self.memory_bytes.is_some(), called),
+            ("buffer-policy", self.buffer_policy.is_some(), called),
             ("forwarded", self.forwarded, &[Read, Update]),
         ] {
             if given && !fits.contains(&self.workload) {
@@ -232,7 +308,11 @@ impl Options {
     }
 }
 
-fn within<T: PartialOrd + Display>(name: &str, value: T, range: RangeInclusive<T>) -> Result<()> {
+pub fn within<T: PartialOrd + Display>(
+    name: &str,
+    value: T,
+    range: RangeInclusive<T>,
+) -> Result<()> {
     match range.contains(&value) {
         true => Ok(()),
         false => Err(format!("--{name} must be from {} to {}", range.start(), range.end()).into()),

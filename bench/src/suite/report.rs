@@ -11,6 +11,7 @@ pub struct Report {
     pub targets: Vec<Row>,
     pub results: Vec<Comparison>,
     pub loads: Vec<Load>,
+    pub forecasts: Vec<Forecast>,
     /// Whatever went wrong without spoiling the figures above.
     pub failures: Vec<String>,
 }
@@ -51,6 +52,37 @@ pub struct Comparison {
     pub batch: usize,
     /// hmhybrid, and then its rivals.
     pub sides: Vec<Figures>,
+    /// If the server had a memory limit.
+    pub memory: Option<Memory>,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Memory {
+    pub limit_bytes: u64,
+    /// Resident, before the server had any statement.
+    pub idle_bytes: Option<u64>,
+    /// Since the server started, so the load of its tables counts.
+    pub peak_resident_bytes: Option<u64>,
+    pub hit_percent: Option<f64>,
+}
+
+impl Memory {
+    /// The peak, less the idle process, as a multiple of the limit.
+    pub fn over_limit(&self) -> Option<f64> {
+        let taken = self.peak_resident_bytes?.saturating_sub(self.idle_bytes?);
+        Some(taken as f64 / self.limit_bytes as f64)
+    }
+}
+
+/// What the advisor predicted for a workload, and what the workload then did, a second.
+#[derive(Clone, Debug, Serialize)]
+pub struct Forecast {
+    pub work: String,
+    pub bottleneck: &'static str,
+    pub unit: &'static str,
+    pub predicted: f64,
+    pub measured: f64,
+    pub error_percent: f64,
 }
 
 impl Comparison {
@@ -115,6 +147,7 @@ impl Report {
             targets: Vec::new(),
             results: Vec::new(),
             loads: Vec::new(),
+            forecasts: Vec::new(),
             failures: Vec::new(),
         }
     }
@@ -147,7 +180,12 @@ impl Report {
 
     pub fn grids(&self) -> Vec<Grid> {
         let results = self.results.iter().map(Comparison::grid);
-        let rest = [self.load_grid(), self.target_grid()];
+        let rest = [
+            self.memory_grid(),
+            self.load_grid(),
+            self.forecast_grid(),
+            self.target_grid(),
+        ];
         results.chain(rest.into_iter().flatten()).collect()
     }
 
@@ -160,6 +198,38 @@ impl Report {
         };
         let rows: Vec<_> = self.targets.iter().map(cells).collect();
         (!rows.is_empty()).then(|| Grid::new("targets", "work|measure|figure|target|met", 2, rows))
+    }
+
+    pub(super) fn memory_grid(&self) -> Option<Grid> {
+        let cells = |result: &Comparison| {
+            let memory = result.memory.as_ref()?;
+            Some(vec![
+                result.title.clone(),
+                memory.hit_percent.map(brief).unwrap_or_default(),
+                megabytes(Some(memory.limit_bytes)),
+                megabytes(memory.idle_bytes),
+                megabytes(memory.peak_resident_bytes),
+            ])
+        };
+        let rows: Vec<_> = self.results.iter().filter_map(cells).collect();
+        let headings = "work|hit %|MB limit|MB idle|MB at peak";
+        (!rows.is_empty()).then(|| Grid::new("memory", headings, 1, rows))
+    }
+
+    pub(super) fn forecast_grid(&self) -> Option<Grid> {
+        let cells = |forecast: &Forecast| {
+            vec![
+                forecast.work.clone(),
+                forecast.bottleneck.into(),
+                format!("{}/s", forecast.unit),
+                grouped(forecast.predicted),
+                grouped(forecast.measured),
+                format!("{:+.1}%", forecast.error_percent),
+            ]
+        };
+        let rows: Vec<_> = self.forecasts.iter().map(cells).collect();
+        let headings = "work|bottleneck|unit|predicted|measured|error";
+        (!rows.is_empty()).then(|| Grid::new("advisor", headings, 3, rows))
     }
 
     pub(super) fn load_grid(&self) -> Option<Grid> {

@@ -6,6 +6,9 @@ use hmhybrid_wire::{Config, Connection};
 use super::link::Door;
 use crate::Result;
 
+/// Left to the server and to anyone else.
+const SPARE_CONNECTIONS: i64 = 30;
+
 #[derive(Clone)]
 pub struct Schema {
     pub name: String,
@@ -48,6 +51,16 @@ impl Schema {
             .await?;
         Ok(found.rows.into_iter().flatten().flatten().collect())
     }
+}
+
+/// How many connections may be opened straight to PostgreSQL.
+pub async fn free_connections(config: &Config) -> Result<usize> {
+    let sql = "SELECT current_setting('max_connections')::int - count(*)
+               FROM pg_stat_activity WHERE datname IS NOT NULL";
+    let mut postgres = Connection::connect(config).await?;
+    let cells = postgres.query(sql, &[]).await?.rows.concat();
+    let free: i64 = cells.into_iter().flatten().collect::<String>().parse()?;
+    Ok((free - SPARE_CONNECTIONS).max(1) as usize)
 }
 
 /// For the server, which has its own search path. Our SQL uses a table's name for nothing else.

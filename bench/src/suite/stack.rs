@@ -3,7 +3,7 @@
 //! Invariant: all our tables are in schemas of our own. Each schema and statement is noted before
 //! it is made, so that [`Stack::close`] can remove it whenever the work is cut short.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use hmhybrid_client::Client;
 use hmhybrid_client::proto::{self, Route};
@@ -14,7 +14,7 @@ use hmhybrid_wire::{Config, Connection};
 use super::Options;
 use super::link::Door;
 use super::report::Setting;
-use super::schema::{Schema, qualify};
+use super::schema::{Schema, free_connections, qualify};
 use crate::Result;
 use crate::server::Server;
 
@@ -25,13 +25,13 @@ const CLUSTER_SETTINGS: [(&str, &str); 4] = [
     ("checkpoint_timeout", "1h"),
     ("maintenance_work_mem", "256MB"),
 ];
-/// Left to the server and to anyone else.
-const SPARE_CONNECTIONS: i64 = 30;
 const DROP_TIMEOUT: &str = "60s";
 
 pub struct Stack {
     pub client: Client,
     pub setting: Setting,
+    /// It can hold a password.
+    pub url: String,
     throwaway: Option<Throwaway>,
     config: Config,
     /// Tells our schemas and statements from those of anyone else.
@@ -44,23 +44,25 @@ struct Throwaway {
     server: Server,
     postgres: Postgres,
     binary: PathBuf,
-    url: String,
+    flags: Vec<String>,
+    /// Resident, before the server had any statement.
+    idle_bytes: u64,
 }
 
 impl Stack {
     pub async fn open(options: &Options) -> Result<Stack> {
-        let (throwaway, client, config) = match &options.running {
+        let (throwaway, client, url) = match &options.running {
             Some(running) => {
-                let config = Config::parse(&running.database_url)?;
-                (None, Client::connect(&running.server).await?, config)
+                let client = Client::connect(&running.server).await?;
+                (None, client, running.database_url.clone())
             }
             None => {
-                let throwaway = Throwaway::start(options.server_binary.clone()).await?;
-                let (client, url) = (throwaway.server.client.clone(), &throwaway.url);
-                let config = Config::parse(url)?;
-                (Some(throwaway), client, config)
+                let (throwaway, url) = Throwaway::start(options).await?;
+                let client = throwaway.server.client.clone();
+                (Some(throwaway), client, url)
             }
         };
+        let config = Config::parse(&url)?;
         let status = client.status().await?;
         if !status.ready {
             return Err(format!("the server is not ready: {}", status.state).into());
@@ -86,6 +88,7 @@ impl Stack {
                 seconds: options.seconds,
                 runs: options.runs,
             },
+            url,
             throwaway,
             config: config.with_setting("synchronous_commit", commit),
             tag: format!("{:06x}", fastrand::u32(..1 << 24)),
@@ -108,8 +111,8 @@ impl Stack {
 
     /// Writes out what loading left dirty, so that no run pays for it. It takes a superuser.
     pub async fn checkpoint(&self) -> Result<()> {
-        if let Some(Throwaway { postgres, url, .. }) = &self.throwaway {
-            let admin = Config::parse(&postgres.admin_url(url))?;
+        if let Some(Throwaway { postgres, .. }) = &self.throwaway {
+            let admin = Config::parse(&postgres.admin_url(&self.url))?;
             let mut admin = Connection::connect(&admin).await?;
             admin.batch("CHECKPOINT").await?;
         }
@@ -118,12 +121,7 @@ impl Stack {
 
     /// How many connections a rival may open.
     pub async fn free_connections(&self) -> Result<usize> {
-        let sql = "SELECT current_setting('max_connections')::int - count(*)
-                   FROM pg_stat_activity WHERE datname IS NOT NULL";
-        let mut postgres = Connection::connect(&self.config).await?;
-        let cells = postgres.query(sql, &[]).await?.rows.concat();
-        let free: i64 = cells.into_iter().flatten().collect::<String>().parse()?;
-        Ok((free - SPARE_CONNECTIONS).max(1) as usize)
+        free_connections(&self.config).await
     }
 
     /// Registers the patterns on the schema's tables, and gives the way to them through the server.
@@ -181,12 +179,32 @@ impl Stack {
             return Ok(());
         }
         self.unregister().await?;
-        if let Some(throwaway) = &mut self.throwaway {
-            throwaway.server.process.stop().await?;
-            throwaway.server = Server::start(&throwaway.binary, &throwaway.url, None).await?;
-            self.client = throwaway.server.client.clone();
+        self.restart().await
+    }
+
+    /// Starts a throwaway server afresh, if it runs with other flags.
+    pub async fn set_flags(&mut self, flags: Vec<String>) -> Result<()> {
+        match &mut self.throwaway {
+            Some(throwaway) if throwaway.flags != flags => throwaway.flags = flags,
+            _ => return Ok(()),
+        }
+        self.restart().await
+    }
+
+    async fn restart(&mut self) -> Result<()> {
+        if let Some(t) = &mut self.throwaway {
+            t.server.process.stop().await?;
+            (t.server, t.idle_bytes) = serve(&t.binary, &self.url, &t.flags).await?;
+            self.client = t.server.client.clone();
         }
         Ok(())
+    }
+
+    /// A throwaway server's resident bytes when it was idle, and the most since.
+    pub fn resident_bytes(&self) -> Option<(u64, u64)> {
+        let throwaway = self.throwaway.as_ref()?;
+        let peak = throwaway.server.process.peak_resident_bytes()?;
+        Some((throwaway.idle_bytes, peak))
     }
 
     /// Makes way for the next data set.
@@ -250,7 +268,8 @@ impl Stack {
 }
 
 impl Throwaway {
-    async fn start(binary: PathBuf) -> Result<Throwaway> {
+    /// Also returns the database's URL.
+    async fn start(options: &Options) -> Result<(Throwaway, String)> {
         eprintln!("Starting a throwaway PostgreSQL and hmhybrid");
         let postgres = Postgres::start().await?;
         let mut admin = Connection::connect(&Config::parse(&postgres.admin_url(""))?).await?;
@@ -260,11 +279,23 @@ impl Throwaway {
         }
         postgres.restart().await?;
         let url = postgres.create_database("").await?;
-        Ok(Throwaway {
-            server: Server::start(&binary, &url, None).await?,
+        let (binary, flags) = (options.server_binary.clone(), options.server_flags());
+        let (server, idle_bytes) = serve(&binary, &url, &flags).await?;
+        let throwaway = Throwaway {
+            server,
             postgres,
             binary,
-            url,
-        })
+            flags,
+            idle_bytes,
+        };
+        Ok((throwaway, url))
     }
+}
+
+/// Also returns the server's resident bytes.
+async fn serve(binary: &Path, url: &str, flags: &[String]) -> Result<(Server, u64)> {
+    let command = Server::command(binary, url, flags);
+    let server = Server::launch(command, tempfile::tempdir()?, None).await?;
+    let idle_bytes = server.client.status().await?.resident_bytes;
+    Ok((server, idle_bytes))
 }

@@ -11,9 +11,10 @@ const MAX_RESIDENT_MB_PER_MILLION_ROWS: f64 = 160.0;
 const MAX_LOAD_OVER_COPY: f64 = 2.0;
 const GROWTH: u64 = 10;
 const MAX_COST_OF_GROWTH: f64 = 11.0;
+const MAX_PEAK_OVER_LIMIT: f64 = 1.2;
 
 #[derive(Clone, Copy)]
-enum Goal {
+pub enum Goal {
     AtLeast(f64),
     AtMost(f64),
     /// To pass the rival is hoped for, not promised.
@@ -28,20 +29,16 @@ struct Case {
 }
 
 /// The cases of each data set.
-fn cases(all: &Options) -> [Vec<Case>; 4] {
+fn cases(all: &Options) -> Vec<Vec<Case>> {
     use Against::{NoIndex, Postgres, Redis, SimpleIndex};
     use Goal::{Aim, AtLeast};
-    use Workload::{Indexes, Monitor, Read, Tpcc, Update};
+    use Workload::{Count, Indexes, Larger, Monitor, Read, Tpcc, Update};
     let case = |workload, rivals: &[(Against, Goal)], adjust: &dyn Fn(&mut Options)| {
         let (against, goals) = rivals.iter().copied().unzip();
-        let mut options = Options {
-            workload,
+        let options = Options {
             against,
-            callers: None,
-            ..all.clone()
+            ..all.case(workload, adjust)
         };
-        adjust(&mut options);
-        options.callers = Some(options.callers().min(all.callers.unwrap_or(usize::MAX)));
         Case { options, goals }
     };
     let batched = [(Postgres, AtLeast(4.0)), (Redis, Aim)];
@@ -51,7 +48,7 @@ fn cases(all: &Options) -> [Vec<Case>; 4] {
         (SimpleIndex, AtLeast(6.0)),
         (NoIndex, Goal::None),
     ];
-    [
+    let mut sets = vec![
         vec![
             case(Read, &[(Postgres, AtLeast(2.0))], &|_| {}),
             case(Read, &batched, &|o| o.batch = Some(64)),
@@ -72,7 +69,13 @@ fn cases(all: &Options) -> [Vec<Case>; 4] {
         vec![case(Indexes, &[(Postgres, AtLeast(0.8))], &|o| {
             o.rows = o.rows.map(|rows| rows.min(HOT_KEYS))
         })],
-    ]
+        vec![case(Count, &[(Postgres, AtLeast(0.8))], &|_| {})],
+    ];
+    // A running server keeps the limit that it has.
+    if all.running.is_none() {
+        sets.push(vec![case(Larger, &[(Postgres, Goal::None)], &|_| {})]);
+    }
+    sets
 }
 
 /// A data set that fails is noted in the report, and the others still run.
@@ -83,6 +86,7 @@ pub async fn run(stack: &mut Stack, all: &Options, report: &mut Report) -> Resul
             Ok(results) => {
                 for (case, result) in cases.iter().zip(results) {
                     report.targets.extend(rate_rows(case, &result));
+                    report.targets.extend(memory_row(&result));
                     report.results.push(result);
                 }
             }
@@ -121,7 +125,7 @@ async fn loads(stack: &mut Stack, all: &Options) -> Result<[Load; 2]> {
     Ok([small, load::run(stack, &larger).await?])
 }
 
-fn row(work: String, measure: &str, figure: f64, unit: &'static str, goal: Goal) -> Row {
+pub fn row(work: String, measure: &str, figure: f64, unit: &'static str, goal: Goal) -> Row {
     let (target, met) = match goal {
         Goal::AtLeast(least) => (format!("at least {least}{unit}"), Some(figure >= least)),
         Goal::AtMost(most) => (format!("at most {most}{unit}"), Some(figure <= most)),
@@ -151,6 +155,18 @@ fn rate_rows(case: &Case, result: &Comparison) -> Vec<Row> {
         rows.push(row(result.title.clone(), &measure, figure, "x", goal));
     }
     rows
+}
+
+pub fn memory_row(result: &Comparison) -> Option<Row> {
+    let figure = result.memory.as_ref()?.over_limit()?;
+    let (work, goal) = (result.title.clone(), Goal::AtMost(MAX_PEAK_OVER_LIMIT));
+    Some(row(
+        work,
+        "peak less idle, over the limit",
+        figure,
+        "x",
+        goal,
+    ))
 }
 
 fn load_rows(small: &Load, large: &Load) -> Vec<Row> {

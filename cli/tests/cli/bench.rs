@@ -33,8 +33,18 @@ async fn all_puts_every_figure_beside_its_target() {
     assert!(output.status.success(), "{stderr}");
     let report: Value = serde_json::from_slice(&output.stdout).unwrap();
     assert!(report["ratio"].as_f64().unwrap() > 0.0);
-    assert_eq!(report["results"].as_array().unwrap().len(), 10);
+    assert_eq!(report["results"].as_array().unwrap().len(), 12);
     assert_eq!(report["results"][7]["statements_each"], 36);
+    assert_eq!(side_names(&report["results"][10]), ["200 rows", "10 rows"]);
+    // Only `larger` has a limit.
+    assert_eq!(report["results"][10]["memory"], Value::Null);
+    let memory = &report["results"][11]["memory"];
+    assert_eq!(memory["limit_bytes"], 1 << 20);
+    assert!(memory["hit_percent"].as_f64().unwrap() < 100.0, "{memory}");
+    if cfg!(target_os = "linux") {
+        let [idle, peak] = ["idle_bytes", "peak_resident_bytes"].map(|key| memory[key].as_u64());
+        assert!(idle.unwrap() < peak.unwrap());
+    }
     assert_eq!(report["loads"][1]["rows"], 2000);
     for row in report["targets"].as_array().unwrap() {
         assert!(row["figure"].as_f64().unwrap() > 0.0, "{row}");
@@ -111,6 +121,14 @@ async fn bad_options_are_refused_before_anything_starts() {
         ("indexes --indexes 2", "--indexes must be from"),
         ("tpcc --against redis", "does not apply to tpcc"),
         ("monitor --batch 2", "does not apply to monitor"),
+        ("larger --memory 1kB", "--memory must be from 1.00 MiB"),
+        ("larger --rows 10", "does not apply to larger"),
+        ("load --memory 1GB", "does not apply to load"),
+        ("read --buffer-policy lru", "needs --memory"),
+        (
+            "larger --server 127.0.0.1:1 --database-url x",
+            "a throwaway server",
+        ),
         ("read --html no/such/folder.html", "could not write"),
     ] {
         let ran = place.run(&words(&format!("bench {line}"))).await;
