@@ -7,7 +7,7 @@
 //! |---|---|
 //! | `workload` | from the survey of the user's tables to the stand-in |
 //! | `scratch`, `relay` | a schema and a server of our own, on the user's database |
-//! | `direct`, `measure` | the rates, without the server and through it |
+//! | `direct`, `session`, `measure` | the rates, without the server and through it |
 //! | `model` | from rates to a verdict; no I/O |
 //! | `text`, `html` | the report |
 
@@ -17,12 +17,15 @@ mod measure;
 mod model;
 mod relay;
 mod scratch;
+mod session;
 mod text;
 mod workload;
 
 use std::path::PathBuf;
 
+use hmhybrid_buffer::PolicyKind;
 use hmhybrid_files::Pattern;
+use hmhybrid_server::limits::MIN_MEMORY_BYTES;
 use hmhybrid_server::{Settings, survey};
 use hmhybrid_wire::{Code, Config, Error};
 use tokio::signal::unix::{SignalKind, signal};
@@ -56,7 +59,7 @@ pub struct Options {
     /// Of this machine's processor time, what the application leaves to the server.
     pub cpu_share: f64,
     pub memory_bytes: Option<u64>,
-    pub buffer_policy: Option<String>,
+    pub buffer_policy: Option<PolicyKind>,
     pub skew: Skew,
     pub callers: usize,
     pub batch: usize,
@@ -91,7 +94,11 @@ impl Options {
         within("rate", self.rate, 1..=u64::MAX)?;
         within("reads-per-update", reads, 0.0..=MAX_READS_PER_UPDATE)?;
         within("cpu-share", self.cpu_share, MIN_CPU_SHARE..=1.0)?;
-        within("memory", self.memory_bytes.unwrap_or(1), 1..=u64::MAX)?;
+        within(
+            "memory",
+            self.memory_bytes.unwrap_or(u64::MAX),
+            MIN_MEMORY_BYTES..=u64::MAX,
+        )?;
         within("callers", self.callers, 1..=MAX_CALLERS)?;
         within("batch", self.batch, 1..=MAX_BATCH)?;
         within(

@@ -3,6 +3,7 @@
 use std::fs;
 use std::path::Path;
 
+use hmhybrid_buffer::PolicyKind;
 use hmhybrid_client::Client;
 use tempfile::TempDir;
 use tokio::process::Command;
@@ -55,7 +56,7 @@ impl Server {
     }
 }
 
-pub fn memory_flags(memory_bytes: Option<u64>, buffer_policy: Option<&str>) -> Vec<String> {
+pub fn memory_flags(memory_bytes: Option<u64>, buffer_policy: Option<PolicyKind>) -> Vec<String> {
     let memory = memory_bytes.map(|bytes| format!("--memory={bytes}B"));
     let policy = buffer_policy.map(|name| format!("--buffer-policy={name}"));
     memory.into_iter().chain(policy).collect()

@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::{env, fs};
 
 use hmhybrid_bench::advisor::{self, Options, Skew};
+use hmhybrid_buffer::PolicyKind;
 use hmhybrid_files::read_patterns;
 use hmhybrid_value::{Code, Error};
 
@@ -46,9 +47,9 @@ pub struct Advise {
     /// The server's memory limit [default: none]
     #[arg(long, value_name = "SIZE", value_parser = size)]
     memory: Option<u64>,
-    /// Its buffer policy, as for serve
+    /// Its buffer policy: lru, lru-k, 2q or s3-fifo
     #[arg(long, value_name = "NAME")]
-    buffer_policy: Option<String>,
+    buffer_policy: Option<PolicyKind>,
     /// A table that it is never to own; may be given more than once
     #[arg(long, value_name = "TABLE")]
     write_through: Vec<String>,

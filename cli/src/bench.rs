@@ -7,6 +7,7 @@ use std::{env, fs};
 use clap::Args;
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 use hmhybrid_bench::suite::{self, Against, Grid, Options, Report, Running, Workload};
+use hmhybrid_buffer::PolicyKind;
 use hmhybrid_value::{Code, Error};
 
 use crate::failure::Outcome;
@@ -92,9 +93,9 @@ pub struct Bench {
     /// The throwaway server's memory limit; for all and advisor, larger's [default: none; larger 32MiB]
     #[arg(long, value_name = "SIZE", value_parser = size)]
     memory: Option<u64>,
-    /// Its buffer policy, as for serve
+    /// Its buffer policy: lru, lru-k, 2q or s3-fifo
     #[arg(long, value_name = "NAME")]
-    buffer_policy: Option<String>,
+    buffer_policy: Option<PolicyKind>,
     /// Also write a self-contained report with plots
     #[arg(long, value_name = "FILE")]
     html: Option<PathBuf>,

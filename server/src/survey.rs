@@ -18,11 +18,11 @@ use crate::{
     expr::SortKey,
     limits::LOCK_WAIT,
     plan::{Action, Claim, Plan},
-    postgres::{Database, definition, load, pg_error},
+    postgres::{Database, catalog, definition, load, pg_error},
     row::Row,
     schema::{ColumnId, IndexPart, TableDef, TableOid},
     settings::Settings,
-    store::{Form, IndexSpec, Key},
+    store::{Form, IndexSpec, Key, RowId, allocated, in_tree},
 };
 
 /// About this much of each table is read.
@@ -31,10 +31,6 @@ const SAMPLE_BYTES: f64 = (16 << 20) as f64;
 const MAX_SCANNED_BYTES: i64 = 64 << 20;
 /// Each index is tried on at most this many of the sampled rows.
 const MAX_KEPT_ROWS: usize = 2048;
-/// What the allocator rounds a size up to.
-const GRAIN_BYTES: usize = 16;
-/// How full the nodes of a B-tree are, on the whole.
-const TREE_FILL: f64 = 0.6;
 /// A key's set of rows, before any row: its place in the slab, and its first node.
 const SET_BYTES: f64 = 96.0;
 /// A summary's group, and each of its aggregates.
@@ -74,6 +70,8 @@ pub struct TableSurvey {
     pub indexes: usize,
     /// What stays in memory for every row, evicted or not.
     pub index_bytes: u64,
+    /// What the rows would leave behind, were they all evicted.
+    pub stub_bytes: u64,
 }
 
 /// What the plans need of one table.
@@ -102,10 +100,7 @@ pub async fn run(settings: &Settings) -> Result<Survey> {
     let mut link = database.link("SET default_transaction_read_only = on");
     let conn = link.get().await?;
     for name in &settings.write_through {
-        if crate::postgres::catalog::resolve(conn, name)
-            .await?
-            .is_none()
-        {
+        if catalog::resolve(conn, name).await?.is_none() {
             let message = format!("write_through: table {name} does not exist");
             return Err(Error::new(Code::INVALID_PARAMETER, message));
         }
@@ -235,12 +230,13 @@ impl Need {
         } else {
             0.0
         };
-        let row_bytes = self
-            .sample
-            .mean(|row| row.len().next_multiple_of(GRAIN_BYTES));
+        let row_bytes = self.sample.mean(|row| allocated(row.len()));
         let indexes = self.indexes.values();
         let index_bytes: f64 = indexes.map(|spec| self.sample.index_bytes(spec)).sum();
+        let indexed = self.indexes.values().flat_map(IndexSpec::columns).collect();
+        let stub_bytes = self.sample.mean(|row| stub_bytes(&self.def, &indexed, row));
         TableSurvey {
+            stub_bytes: (rows * stub_bytes) as u64,
             name: self.def.sql_name.clone(),
             owned: self.owned,
             rows: rows as u64,
@@ -248,6 +244,20 @@ impl Need {
             indexes: self.indexes.len(),
             index_bytes: (index_bytes + rows * size_of::<Row>() as f64) as u64,
         }
+    }
+}
+
+/// A stub has the indexed columns, less their trailing zeros. A short one lies in the row's slot.
+fn stub_bytes(def: &TableDef, indexed: &BTreeSet<ColumnId>, row: &[u8]) -> usize {
+    let cells = indexed.iter().filter_map(|&c| def.field(c).raw(row));
+    let packed = |cell: &[u8]| {
+        cell.iter()
+            .rposition(|&byte| byte != 0)
+            .map_or(1, |last| last + 2)
+    };
+    match cells.map(packed).sum() {
+        ..=8 => 0,
+        bytes => allocated(bytes),
     }
 }
 
@@ -316,8 +326,8 @@ impl Sample {
             .map(length)
             .sum::<usize>()
             .div_ceil(counts.len());
-        let boxed_key = (size_of::<Box<[u8]>>() + key_bytes.next_multiple_of(GRAIN_BYTES)) as f64;
-        let tree_entry = size_of::<SortKey>() as f64 / TREE_FILL;
+        let boxed_key = (size_of::<Box<[u8]>>() + allocated(key_bytes)) as f64;
+        let tree_entry = in_tree(size_of::<SortKey>()) as f64;
         match &spec.form {
             Form::Hash => {
                 let slot = match key_bytes {
@@ -326,7 +336,9 @@ impl Sample {
                 };
                 let slots = ((keys * 8.0 / 7.0) as u64).next_power_of_two() as f64;
                 let repeats = (entries - keys).max(0.0);
-                slots * slot + keys.min(repeats) * SET_BYTES + repeats * 4.0 / TREE_FILL
+                slots * slot
+                    + keys.min(repeats) * SET_BYTES
+                    + repeats * in_tree(size_of::<RowId>()) as f64
             }
             Form::Ordered(_) => entries * tree_entry,
             Form::Summary { aggregates, .. } => {

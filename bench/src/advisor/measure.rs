@@ -1,55 +1,32 @@
 //! Times the stand-in: on PostgreSQL alone, and then through a real server.
 
-use std::rc::Rc;
-use std::time::Duration;
-
 use hmhybrid_client::Client;
-use hmhybrid_client::proto::{self, Route};
-use hmhybrid_files::Pattern;
+use hmhybrid_client::proto;
 
 use super::model::{Measured, Rehearsal};
 use super::scratch::Scratch;
-use super::workload::{MIN_ROWS, Way, Workload};
+use super::session::{APART, STAND_IN, Session};
+use super::workload::{MIN_ROWS, Way, Workload, limit_for};
 use super::{Options, Skew, direct};
 use crate::Result;
-use crate::server::{References, memory_flags};
-use crate::suite::drive::{self, Pace};
-use crate::suite::keyed::Ledger;
-use crate::suite::link::Door;
-use crate::suite::mixed::{Mix, Shape, Target};
+use crate::server::References;
+use crate::suite::mixed::{Mix, Shape};
 use crate::suite::report::median;
-use crate::suite::schema::free_connections;
 
-const STAND_IN: &str = "records";
-/// For forwarded statements that meet no pending writes.
-const APART: &str = "apart";
 const INDEXED: &str = "indexed";
 
-/// The time to measure is cut into this many slices. Most measurements take one or two.
-const SLICES: f64 = 60.0;
 /// The rehearsal that the prediction rests on is the median of so many runs of so many slices.
 const FINAL_RUNS: (usize, f64) = (3, 6.0);
 /// Callers and batch that keep the server busy.
 const FLAT_OUT: (usize, usize) = (32, 64);
 /// The same where each update is slow.
 const FLAT_OUT_INDEXED: (usize, usize) = (8, 32);
-const CONNECTION_COUNTS: [usize; 3] = [8, 32, 128];
 const INDEX_COUNTS: [usize; 4] = [0, 16, 64, 256];
 /// Every row is in every index.
 const INDEXED_ROWS: (u64, u64) = (500, 8000);
-/// So few that they always stay in memory, and that flushing them costs next to nothing.
-const HOT_ROWS: f64 = 256.0;
 /// For G(R): the share of the rows that has room, and the shares of reads that go to hot rows.
 const ROWS_FIT: f64 = 1.0 / 3.0;
 const HOT_SHARES: [f64; 5] = [0.95, 0.8, 0.6, 0.3, 0.0];
-
-struct Session<'a> {
-    scratch: &'a mut Scratch,
-    options: &'a Options,
-    workload: &'a Workload,
-    /// Each run asks for other rows, or it would find those of the last one in memory.
-    runs: u64,
-}
 
 pub async fn all(
     scratch: &mut Scratch,
@@ -90,7 +67,7 @@ impl Session<'_> {
         let all_hits = self.rate(&server, reads, FLAT_OUT.0, 2.0).await?;
         let status = server.status().await?;
         let held = status.tables.first().ok_or("the stand-in was not loaded")?;
-        let limit = |rows_fit: f64| held.index_bytes + (held.row_bytes as f64 * rows_fit) as u64;
+        let limit = |rows_fit: f64| limit_for(held.index_bytes, held.row_bytes, rows_fit);
 
         eprintln!("Measuring the upkeep of indexes: M(N)");
         let maintenance = self.maintenance(&server).await?;
@@ -231,112 +208,5 @@ impl Session<'_> {
             );
         }
         Ok(points)
-    }
-
-    /// Statements a second without the server, on the best number of connections.
-    async fn direct(&mut self, write_share: f64) -> Result<f64> {
-        let (workload, target) = (self.workload, self.target(Way::Memory));
-        let door = self.scratch.tables.door(&target.patterns());
-        let most = workload
-            .callers
-            .min(free_connections(&self.scratch.tables.config).await?);
-        let mut counts = Vec::from(CONNECTION_COUNTS.map(|count| count.min(most)));
-        counts.dedup();
-        let mut best: f64 = 0.0;
-        for connections in counts {
-            let mix = Mix::of(target, write_share, workload.batch, workload.skew);
-            let pace = Pace {
-                connections,
-                ..self.pace(workload.callers, 2.0)
-            };
-            best = best.max(self.run(mix, door.clone(), pace, None).await?);
-        }
-        Ok(best)
-    }
-
-    /// Statements a second through the server.
-    async fn rate(
-        &mut self,
-        server: &Client,
-        mix: Mix,
-        callers: usize,
-        slices: f64,
-    ) -> Result<f64> {
-        let door = Door::Server {
-            client: server.clone(),
-            prefix: "".into(),
-            forwarded: mix.reads.iter().chain(&mix.writes).any(|t| t.forwarded),
-        };
-        self.run(mix, door, self.pace(callers, slices), Some(server))
-            .await
-    }
-
-    async fn run(
-        &mut self,
-        mix: Mix,
-        door: Door,
-        pace: Pace,
-        server: Option<&Client>,
-    ) -> Result<f64> {
-        self.runs += 1;
-        let batch = mix.batch as f64;
-        let work = mix.through(door, &Ledger::default(), self.runs);
-        let sample = drive::run(work.into(), Rc::default(), pace, server.cloned()).await?;
-        Ok(batch * sample.requests as f64 / sample.elapsed.as_secs_f64())
-    }
-
-    async fn serve(&mut self, memory_bytes: Option<u64>) -> Result<Client> {
-        let mut ways = vec![Way::Memory];
-        ways.extend(
-            [Way::AfterFlush, Way::Apart]
-                .iter()
-                .filter(|_| self.workload.forwards()),
-        );
-        let patterns = ways.into_iter().flat_map(|way| self.target(way).patterns());
-        let entry = |Pattern { name, sql, .. }| format!("-- name: {name}\n{sql};\n");
-        let file: String = patterns.map(entry).collect();
-        let flags = memory_flags(memory_bytes, self.options.buffer_policy.as_deref());
-        let server = self
-            .scratch
-            .serve(&self.options.server_binary, &file, &flags)
-            .await?;
-        let stray = |s: &proto::Statement| s.name.ends_with(STAND_IN) && s.route() != Route::Memory;
-        match server.list().await?.into_iter().find(stray) {
-            Some(stray) => Err(format!("the stand-in is not in memory: {}", stray.reason).into()),
-            None => Ok(server),
-        }
-    }
-
-    fn target(&self, way: Way) -> Target {
-        match way {
-            Way::Memory => self.workload.stand_in.target(STAND_IN, false),
-            Way::AfterFlush => self.workload.stand_in.target(STAND_IN, true),
-            Way::Apart => self.apart().target(APART, true),
-        }
-    }
-
-    fn apart(&self) -> Shape {
-        Shape {
-            rows: MIN_ROWS,
-            ..self.workload.stand_in
-        }
-    }
-
-    fn hot(&self, references: f64) -> Skew {
-        let rows = HOT_ROWS / self.workload.stand_in.rows as f64;
-        Skew { references, rows }
-    }
-
-    fn slices(&self, count: f64) -> Duration {
-        Duration::from_secs_f64(self.options.seconds / SLICES * count)
-    }
-
-    fn pace(&self, callers: usize, slices: f64) -> Pace {
-        Pace {
-            callers,
-            connections: callers,
-            length: self.slices(slices),
-            requests_per_second: None,
-        }
     }
 }

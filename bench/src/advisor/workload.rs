@@ -2,6 +2,7 @@
 //!
 //! Nothing says how often each statement runs, so all reads count alike, and so do all writes.
 
+use hmhybrid_server::limits::{INDEX_PART, SLACK_PART};
 use hmhybrid_server::survey::{StatementSurvey, Survey};
 use serde::Serialize;
 
@@ -59,6 +60,24 @@ pub struct Workload {
     pub write_ways: Vec<Way>,
 }
 
+/// The share of the rows that have room, if the indexes do.
+fn rows_fit(memory_bytes: Option<u64>, sizes: [u64; 3]) -> Option<f64> {
+    let [indexes, stubs, rows] = sizes.map(|bytes| bytes as f64);
+    let limit = memory_bytes.map_or(f64::INFINITY, |bytes| bytes as f64);
+    let room = limit * (1.0 - SLACK_PART) - indexes;
+    let (fixed, share) = match room >= rows {
+        true => (indexes, 1.0),
+        false => (indexes + stubs, (room - stubs) / (rows - stubs)),
+    };
+    (fixed <= limit * INDEX_PART).then_some(share)
+}
+
+/// The limit that leaves room for this share of a stand-in's rows, or else the least that holds it.
+pub fn limit_for(index_bytes: u64, row_bytes: u64, rows_fit: f64) -> u64 {
+    let (indexes, rows) = (index_bytes as f64, row_bytes as f64);
+    ((indexes + rows * rows_fit).max(indexes / INDEX_PART) / (1.0 - SLACK_PART)) as u64
+}
+
 impl Workload {
     pub fn new(options: &Options, survey: &Survey) -> Result<Workload> {
         let (writes, reads): (Vec<_>, Vec<_>) = survey.statements.iter().partition(|s| s.writes);
@@ -72,10 +91,8 @@ impl Workload {
         let tables = || survey.tables.iter();
         let index_bytes: u64 = tables().map(|table| table.index_bytes).sum();
         let row_bytes: u64 = tables().map(|table| table.row_bytes).sum();
-        let room = options
-            .memory_bytes
-            .unwrap_or(u64::MAX)
-            .checked_sub(index_bytes);
+        let stub_bytes: u64 = tables().map(|table| table.stub_bytes).sum();
+        let room = rows_fit(options.memory_bytes, [index_bytes, stub_bytes, row_bytes]);
         let way = |statement: &&StatementSurvey| match statement.reason {
             _ if room.is_none() => Way::Apart,
             None => Way::Memory,
@@ -108,7 +125,7 @@ impl Workload {
             row_bytes,
             memory_bytes: options.memory_bytes,
             indexes_fit: room.is_some(),
-            rows_fit: room.map_or(0.0, |room| (room as f64 / row_bytes as f64).min(1.0)),
+            rows_fit: room.unwrap_or(0.0),
             stand_in: Shape {
                 rows: largest.min(most_rows).max(MIN_ROWS),
                 kept_bytes: (width - BASE_ROW_BYTES).saturating_sub(written_bytes),

@@ -68,7 +68,7 @@ async fn ask(stack: &mut Stack, case: &Options) -> Result<(advisor::Advice, f64)
         callers: case.callers(),
         batch: case.batch(),
         memory_bytes: case.memory(),
-        buffer_policy: case.buffer_policy.clone(),
+        buffer_policy: case.buffer_policy,
         seconds: (case.seconds * ADVISOR_RUNS).clamp(advisor::MIN_SECONDS, advisor::MAX_SECONDS),
         ..advisor::Options::new(stack.url.clone(), case.server_binary.clone(), 1)
     };

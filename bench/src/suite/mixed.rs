@@ -75,7 +75,7 @@ impl Shape {
 #[derive(Clone, Copy)]
 pub struct Target {
     table: &'static str,
-    pub forwarded: bool,
+    forwarded: bool,
     shape: Shape,
 }
 

@@ -4,6 +4,7 @@ use std::fmt::Display;
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
 
+use hmhybrid_buffer::PolicyKind;
 use hmhybrid_report::{bytes, grouped};
 
 use super::larger;
@@ -106,7 +107,7 @@ pub struct Options {
     pub forwarded: bool,
     /// The throwaway server's settings of these names. In a series of cases, only `larger`'s.
     pub memory_bytes: Option<u64>,
-    pub buffer_policy: Option<String>,
+    pub buffer_policy: Option<PolicyKind>,
 }
 
 impl Options {
@@ -141,7 +142,7 @@ impl Options {
     pub(super) fn server_flags(&self) -> Vec<String> {
         match self.workload {
             Workload::All | Workload::Advisor => Vec::new(),
-            _ => server::memory_flags(self.memory(), self.buffer_policy.as_deref()),
+            _ => server::memory_flags(self.memory(), self.buffer_policy),
         }
     }
 
@@ -225,7 +226,7 @@ impl Options {
             self.memory()
                 .map(|limit| format!("in {}", bytes(limit as f64))),
         );
-        parts.extend(self.buffer_policy.clone());
+        parts.extend(self.buffer_policy.map(|policy| policy.to_string()));
         parts.join(", ")
     }
 

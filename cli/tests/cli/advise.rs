@@ -3,10 +3,13 @@
 use std::fs;
 use std::process::Stdio;
 
+use hmhybrid_client::proto::StatusResponse;
 use serde_json::Value;
 use tokio::process::Child;
 
-use crate::support::{Database, PATTERNS, Place, Ran, Stack, assert_has, patiently, until};
+use crate::support::{
+    Database, PATTERNS, Place, Ran, Stack, assert_has, deposit, patiently, until,
+};
 
 const BRIEFLY: &str = "--patterns queries.sql --seconds 0.05 --callers 4";
 const PASSWORD: &str = "s3cret";
@@ -16,7 +19,7 @@ const MORE_TABLES: &str = "
     INSERT INTO parcels SELECT n, n % 50, md5(n::text), date '2001-01-01' + n % 900, repeat('n', 300)
     FROM generate_series(1, 20000) n;
     CREATE INDEX ON parcels (depot);
-    CREATE TABLE keyless (n int);
+    CREATE TABLE \"<b>\" (n int);
     CREATE TABLE depots (id int PRIMARY KEY)";
 
 const MORE_PATTERNS: &str = "\
@@ -29,13 +32,11 @@ UPDATE parcels SET depot = $2 WHERE id = $1;
 -- name: ranked
 SELECT rank() OVER (ORDER BY balance) FROM accounts;
 -- name: unkeyed
-SELECT n FROM keyless WHERE n = $1;
+SELECT n FROM \"<b>\" WHERE n = $1;
 -- name: lock_depot
 SELECT id FROM depots WHERE id = $1 FOR UPDATE;
--- name: odd
-SELECT '<b>'::xml::text;
 -- name: purge
-WITH gone AS (DELETE FROM keyless RETURNING n) SELECT count(*) FROM gone;
+WITH gone AS (DELETE FROM \"<b>\" RETURNING n) SELECT count(*) FROM gone;
 ";
 
 fn place() -> Place {
@@ -113,6 +114,7 @@ async fn it_agrees_with_a_running_server_and_leaves_it_alone() {
             "Fig. 6", "Fig. 8", "Fig. 10", "Fig. 11", "Fig. 12", "Fig. 13",
         ],
     );
+    assert_has(&page, &["&lt;b&gt;"]);
     for stray in [PASSWORD, "NaN", "<b>", "src=", "href="] {
         assert!(!page.contains(stray), "{stray}");
     }
@@ -124,7 +126,18 @@ async fn it_agrees_with_a_running_server_and_leaves_it_alone() {
         (after.epoch, after.committed),
         (before.epoch, before.committed)
     );
-    assert_eq!(after.tables, before.tables);
+    let modes = |status: &StatusResponse| Vec::from_iter(status.tables.iter().map(|t| t.mode));
+    assert_eq!(modes(&after), modes(&before));
+    assert!(!client.call(deposit(1, 1)).await.unwrap().forwarded());
+    assert_eq!(
+        database
+            .sql("DELETE FROM accounts")
+            .await
+            .unwrap_err()
+            .code
+            .as_str(),
+        "55006"
+    );
 }
 
 #[tokio::test]

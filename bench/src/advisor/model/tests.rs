@@ -42,6 +42,7 @@ impl Case {
                 row_bytes: 64_000,
                 indexes: self.indexes,
                 index_bytes: 32_000,
+                stub_bytes: 0,
             }],
         };
         let workload = Workload::new(&self.options, &survey).unwrap();
@@ -108,10 +109,10 @@ fn more_reads_need_a_higher_hit_ratio() {
 #[test]
 fn indexes_that_do_not_fit_put_it_in_range_c() {
     let mut cramped = case(2000, 1, 1.0);
-    cramped.options.memory_bytes = Some(31_999);
+    cramped.options.memory_bytes = Some(39_000);
     assert_eq!(cramped.outcome(), ("C", "memory"));
     assert_eq!(cramped.advice().statements[0].route, "forwarded");
-    cramped.options.memory_bytes = Some(48_000);
+    cramped.options.memory_bytes = Some(51_200);
     assert_eq!(cramped.advice().workload.rows_fit, 0.25);
 }
 
