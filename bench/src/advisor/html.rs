@@ -72,7 +72,7 @@ impl Advice {
         )
         .horizontal(
             measured.direct_updates,
-            format!("T_min {}", grouped(measured.direct_updates)),
+            format!("T_min, with no reads, {}", grouped(measured.direct_updates)),
         )
         .svg()
     }
@@ -136,7 +136,7 @@ impl Advice {
         let title = "Fig. 11: ranges by the number of indexes";
         let mut chart = ranges(
             title,
-            Axis::log("indexes that an update touches"),
+            Axis::log("indexes that an update touches").including(0.1),
             t_min,
             t_max,
         )

@@ -66,7 +66,8 @@ impl Session<'_> {
         let reads = Mix::of(self.target(Way::Memory), 0.0, FLAT_OUT.1, Skew::NONE);
         let all_hits = self.rate(&server, reads, FLAT_OUT.0, 2.0).await?;
         let status = server.status().await?;
-        let held = status.tables.first().ok_or("the stand-in was not loaded")?;
+        let held = status.tables.iter().find(|t| t.name.ends_with(STAND_IN));
+        let held = held.ok_or("the stand-in was not loaded")?;
         let limit = |rows_fit: f64| limit_for(held.index_bytes, held.row_bytes, rows_fit);
 
         eprintln!("Measuring the upkeep of indexes: M(N)");
