@@ -1,10 +1,13 @@
 //! `larger`: skewed reads and updates on a table ten times the server's memory limit.
 
+use std::time::Duration;
+
 use hmhybrid_client::proto::Route;
 use hmhybrid_files::Pattern;
 
 use super::Options;
 use super::compare::{Side, compare};
+use super::drive::{self, Pace};
 use super::keyed::Ledger;
 use super::mixed::{BASE_BYTES, Mix, Shape, Skew};
 use super::report::Comparison;
@@ -14,10 +17,12 @@ use crate::Result;
 pub const TABLE: &str = "records";
 const TIMES_THE_LIMIT: u64 = 10;
 const ROW_BYTES: u64 = 1000;
-/// The hot rows would fill half of the limit.
+const WARM_UP_CALLERS: usize = 8;
+const WARM_UP_BATCH: usize = 64;
+/// The hot rows take a quarter of the limit, so they fit beside the index.
 pub const SKEW: Skew = Skew {
     references: 0.9,
-    rows: 0.05,
+    rows: 0.025,
 };
 
 pub fn rows(limit_bytes: u64) -> u64 {
@@ -51,7 +56,19 @@ pub async fn run(stack: &mut Stack, options: &Options) -> Result<Comparison> {
     stack.checkpoint().await?;
     let door = stack.register(&ours, &patterns, Route::Memory).await?;
 
-    let mix = Mix::of(shape.target(TABLE, false), 0.5, options.batch(), SKEW);
+    // A load leaves whichever rows in memory, not the hot ones.
+    let target = shape.target(TABLE, false);
+    let reads = Mix::of(target, 0.0, WARM_UP_BATCH, SKEW);
+    let reads = reads.through(door.clone(), &Ledger::default(), 1);
+    let pace = Pace {
+        callers: WARM_UP_CALLERS,
+        connections: WARM_UP_CALLERS,
+        length: Duration::from_secs_f64(options.seconds / 2.0),
+        requests_per_second: None,
+    };
+    drive::run(reads.into(), Default::default(), pace, None).await?;
+
+    let mix = Mix::of(target, 0.5, options.batch(), SKEW);
     let (our_ledger, their_ledger) = (Ledger::default(), Ledger::default());
     let our_work = mix.clone().through(door, &our_ledger, 0);
     let their_work = mix.through(theirs.door(&patterns), &their_ledger, 0);
