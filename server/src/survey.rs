@@ -15,14 +15,13 @@ use sqlx::{PgConnection, postgres::types::Oid};
 
 use crate::{
     engine::{Compiled, Compiler},
-    expr::SortKey,
     limits::LOCK_WAIT,
     plan::{Action, Claim, Plan},
     postgres::{Database, catalog, definition, load, pg_error},
     row::Row,
     schema::{ColumnId, IndexPart, TableDef, TableOid},
     settings::Settings,
-    store::{Form, IndexSpec, Key, RowId, allocated, in_tree},
+    store::{Form, Index, IndexSpec, Key, LayoutId, RowId, Table, allocated, in_tree},
 };
 
 /// About this much of each table is read.
@@ -33,8 +32,6 @@ const MAX_SCANNED_BYTES: i64 = 64 << 20;
 const MAX_KEPT_ROWS: usize = 2048;
 /// A key's set of rows, before any row: its place in the slab, and its first node.
 const SET_BYTES: f64 = 96.0;
-/// A summary's group, and each of its aggregates.
-const GROUP_BYTES: f64 = 96.0;
 
 #[derive(Clone, Debug, Serialize)]
 pub struct Survey {
@@ -231,8 +228,14 @@ impl Need {
             0.0
         };
         let row_bytes = self.sample.mean(|row| allocated(row.len()));
-        let indexes = self.indexes.values();
-        let index_bytes: f64 = indexes.map(|spec| self.sample.index_bytes(spec)).sum();
+        let mut model = Table::new(self.def.clone(), LayoutId(0), true);
+        self.sample
+            .kept
+            .iter()
+            .for_each(|row| model.load(row.clone()));
+        model.index_loaded_rows(self.indexes.values().cloned().collect());
+        let indexes = model.indexes().map(|(_, index)| index);
+        let index_bytes = indexes.fold(0.0, |sum, index| sum + self.sample.index_bytes(index));
         let indexed = self.indexes.values().flat_map(IndexSpec::columns).collect();
         let stub_bytes = self.sample.mean(|row| stub_bytes(&self.def, &indexed, row));
         TableSurvey {
@@ -298,8 +301,9 @@ impl Sample {
         total as f64 / self.kept.len().max(1) as f64
     }
 
-    fn index_bytes(&self, spec: &IndexSpec) -> f64 {
-        let mut counts = HashMap::<Key, f64>::new();
+    /// From an index of the sample to one of the table.
+    fn index_bytes(&self, index: &Index) -> f64 {
+        let (spec, mut counts) = (&index.spec, HashMap::<Key, f64>::new());
         for row in &self.kept {
             let Ok(Some(mut key)) = spec.key_of(row) else {
                 continue;
@@ -327,8 +331,8 @@ impl Sample {
             .sum::<usize>()
             .div_ceil(counts.len());
         let boxed_key = (size_of::<Box<[u8]>>() + allocated(key_bytes)) as f64;
-        let tree_entry = in_tree(size_of::<SortKey>()) as f64;
         match &spec.form {
+            // Its size goes in steps, and keys that are alone in the sample may have company.
             Form::Hash => {
                 let slot = match key_bytes {
                     ..=12 => key_bytes.next_multiple_of(4).max(4) as f64 + 5.0,
@@ -340,10 +344,8 @@ impl Sample {
                     + keys.min(repeats) * SET_BYTES
                     + repeats * in_tree(size_of::<RowId>()) as f64
             }
-            Form::Ordered(_) => entries * tree_entry,
-            Form::Summary { aggregates, .. } => {
-                keys * (boxed_key + GROUP_BYTES * (1 + aggregates.len()) as f64)
-            }
+            Form::Ordered(_) => index.bytes() as f64 * entries / sampled,
+            Form::Summary { .. } => index.bytes() as f64 * keys / distinct,
         }
     }
 }
