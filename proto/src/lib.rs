@@ -1,4 +1,4 @@
-//! The gRPC API of hmhybrid, generated from `hmhybrid/v1/cache.proto`.
+//! The gRPC API of hmhybrid, generated from the files in `hmhybrid/v1`.
 
 tonic::include_proto!("hmhybrid.v1");
 

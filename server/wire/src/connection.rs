@@ -25,6 +25,8 @@ pub struct Connection {
     awaited: usize,
     tail: Tail,
     copying: Option<Copying>,
+    /// The COPY that is outstanding came with its data.
+    feeding: bool,
     /// Prepared statements that may be a COPY.
     prepared_copies: HashSet<String>,
     broken: Option<Error>,
@@ -64,6 +66,7 @@ impl Connection {
             awaited: 0,
             tail: Tail::Synced,
             copying: None,
+            feeding: false,
             prepared_copies: HashSet::new(),
             broken: None,
         })
@@ -183,7 +186,7 @@ impl Connection {
         Ok(results)
     }
 
-    /// Runs one statement. Like the three methods below, it fails with 55000 while an earlier
+    /// Runs one statement. Like the methods below, it fails with 55000 while an earlier
     /// `Ready` is unread, rather than return another statement's answer.
     pub async fn query(&mut self, sql: &str, params: &[Option<&str>]) -> Result<Rows> {
         self.check_caught_up()?;
@@ -195,11 +198,7 @@ impl Connection {
 
     /// Runs several statements, without parameters, in one implicit transaction.
     pub async fn batch(&mut self, sql: &str) -> Result<Vec<Rows>> {
-        self.check_caught_up()?;
-        // After a failure the server would skip this query while it looks for a Sync.
-        if self.tail != Tail::Synced {
-            return Err(misuse("queued statements lack their Sync"));
-        }
+        self.check_synced()?;
         let queue = &mut self.link.outgoing;
         request::check(queue, &[sql], &[], &[])?;
         request::simple_query(queue, sql);
@@ -208,6 +207,19 @@ impl Connection {
         }
         self.awaited += 1;
         self.collect().await
+    }
+
+    /// Runs one `COPY ... FROM STDIN` on `data`.
+    pub async fn copy_in(&mut self, sql: &str, data: &[u8]) -> Result<Rows> {
+        self.check_synced()?;
+        let queue = &mut self.link.outgoing;
+        request::check_sizes(queue, &[sql], 0, data.len())?;
+        request::simple_query(queue, sql);
+        request::feed_copy(queue, data);
+        self.awaited += 1;
+        self.feeding = true;
+        let last = self.collect().await?.pop();
+        last.ok_or_else(|| violation("no result"))
     }
 
     /// Checks a statement without running it.
@@ -288,6 +300,15 @@ impl Connection {
         }
     }
 
+    /// After a failure the server would skip a simple query while it looks for a Sync.
+    fn check_synced(&self) -> Result<()> {
+        self.check_caught_up()?;
+        match self.tail {
+            Tail::Synced => Ok(()),
+            _ => Err(misuse("queued statements lack their Sync")),
+        }
+    }
+
     /// Passes on events until the first failure, and reads on to `Ready` in any case.
     async fn until_ready(&mut self, mut take: impl FnMut(Event) -> Result<()>) -> Result<()> {
         if self.awaited == 0 && self.broken.is_none() {
@@ -322,11 +343,12 @@ impl Connection {
             }
             Message::ReadyForQuery(body) => {
                 self.awaited = self.awaited.saturating_sub(1);
+                self.feeding = false;
                 self.status = TxStatus::from_byte(body.status());
                 Event::Ready(self.status)
             }
             Message::CopyInResponse(_) => {
-                self.copying = Some(Copying::In);
+                self.copying = (!self.feeding).then_some(Copying::In);
                 return Ok(None);
             }
             Message::CopyOutResponse(_) => {

@@ -11,6 +11,8 @@ const UNNAMED: &str = "";
 const CHECKED: &str = "the request was checked";
 /// At most this much framing surrounds a parameter: its length and its type.
 const PARAM_FRAMING_BYTES: usize = 8;
+/// The server holds each message of a COPY whole.
+const COPY_CHUNK_BYTES: usize = 256 << 10;
 
 /// Passes only requests that the functions below can encode.
 pub(crate) fn check(
@@ -110,6 +112,14 @@ pub(crate) fn may_copy(sql: &str) -> bool {
 /// the next statement. Outside a COPY it ignores this message.
 pub(crate) fn refuse_copy(queue: &mut BytesMut) {
     frontend::copy_fail("not supported", queue).expect(CHECKED);
+}
+
+/// Goes right behind a `COPY FROM STDIN`. If that fails, the server ignores these messages.
+pub(crate) fn feed_copy(queue: &mut BytesMut, data: &[u8]) {
+    for chunk in data.chunks(COPY_CHUNK_BYTES) {
+        frontend::CopyData::new(chunk).expect(CHECKED).write(queue);
+    }
+    frontend::copy_done(queue);
 }
 
 #[cfg(test)]
