@@ -13,7 +13,7 @@ use crate::limits::{
     PING_TIMEOUT, SPILL_IN_FLIGHT, STREAM_WINDOW_BYTES,
 };
 use crate::proto::{self, cache_client::CacheClient};
-use crate::{Call, Error, Isolation, Result, RowStream, Rows, TraceStream, Transaction};
+use crate::{Archive, Call, Error, Isolation, Result, RowStream, Rows, TraceStream, Transaction};
 
 /// One connection to a server, shared by all clones. If it is lost, the next call reconnects.
 ///
@@ -23,6 +23,7 @@ pub struct Client(Arc<Shared>);
 
 struct Shared {
     rpc: CacheClient<Channel>,
+    archive: Archive,
     address: Arc<str>,
     lanes: [Arc<Lane>; MAX_STREAMS],
 }
@@ -46,10 +47,12 @@ impl Client {
             .connect()
             .await
             .map_err(|error| Error::cannot_connect(&address, &error))?;
+        let archive = Archive::new(channel.clone(), address.clone());
         let rpc = CacheClient::new(channel).max_decoding_message_size(proto::MAX_REPLY_BYTES);
         let lanes = array::from_fn(|_| Lane::new(rpc.clone(), address.clone()));
         Ok(Client(Arc::new(Shared {
             rpc,
+            archive,
             address,
             lanes,
         })))
@@ -175,6 +178,10 @@ impl Client {
         let response = self.rpc().trace(proto::TraceRequest {}).await;
         let batches = self.unpack(response, Effect::Nothing)?;
         Ok(TraceStream::new(batches, self.0.address.clone()))
+    }
+
+    pub fn archive(&self) -> &Archive {
+        &self.0.archive
     }
 
     /// Where a request merges best with other callers'.

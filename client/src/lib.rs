@@ -15,6 +15,7 @@
 //! # }
 //! ```
 
+mod archive;
 mod call;
 mod client;
 mod driver;
@@ -27,6 +28,7 @@ mod trace;
 mod transaction;
 mod value;
 
+pub use archive::{Archive, ArchiveJob, ArchiveUpdate};
 pub use call::Call;
 pub use client::Client;
 pub use error::{Error, Result};

@@ -10,6 +10,7 @@ use hmhybrid_wire::Connection;
 use tokio::{sync::mpsc, task::JoinSet};
 
 use crate::{
+    archive::EngineHost,
     door::{grpc, pg},
     engine::{Compiled, Compiler, Engine},
     flush::{Flusher, Refusal},
@@ -27,6 +28,7 @@ pub async fn serve(
     stop: impl Future<Output = ()> + Send,
 ) -> Result<()> {
     settings.check()?;
+    let archive = hmhybrid_archive::Setup::check(&settings.archive)?;
     let door = grpc::Door::open(settings.grpc_listen).await?;
     let mut pg_door = pg::Door::open(settings.pg_listen).await?;
     settings
@@ -58,6 +60,11 @@ pub async fn serve(
     } = tenure;
     let engine = Arc::new(Engine::new(settings, &database, &lease, mark, progress));
     flusher.report(&engine.health);
+    let host = EngineHost {
+        engine: engine.clone(),
+        epoch: lease.epoch,
+    };
+    let archive = archive.open(database.sessions.clone(), Box::new(host));
 
     let mut tasks = JoinSet::new();
     let (e, link, epoch) = (engine.clone(), database.link(""), lease.epoch);
@@ -78,13 +85,14 @@ pub async fn serve(
             failed = async {
                 engine.start(patterns).await?;
                 pg_door.start_serving(engine.clone(), &database).await?;
-                door.start_serving();
+                door.start_serving(archive.clone());
                 tracing::info!("ready");
-                tokio::join!(engine.reconcile_forever(), engine.write_lessons_forever()).0
+                tokio::join!(engine.reconcile_forever(), engine.write_lessons_forever(), archive.keep_up()).0
             } => return failed,
         }
         tracing::info!("stopping: flushing pending writes");
         pg_door.close().await;
+        archive.close().await;
         engine.write_lessons().await?;
         engine.drain().await
     };
@@ -94,6 +102,7 @@ pub async fn serve(
         Some(ended) = tasks.join_next() => Err(ended.unwrap_or_else(|panic| Error::new(Code::INTERNAL, panic.to_string()))),
     };
     engine.refuse_calls();
+    archive.cancel();
     pg_door.close().await;
     tasks.shutdown().await;
     door.close().await;

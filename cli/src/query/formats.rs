@@ -3,11 +3,12 @@
 use std::io::{self, Write};
 use std::mem;
 
-use hmhybrid_client::proto::{Column, Value};
+use hmhybrid_client::proto::{ArchiveProgress, Column, Value};
 use hmhybrid_value::Error;
 use serde_json::json;
 
 use super::cell;
+use crate::args::Format;
 use crate::failure::error_json;
 use crate::output::{Output, count};
 use crate::table::Table;
@@ -17,6 +18,8 @@ pub struct Summary {
     pub rows: u64,
     pub affected: u64,
     pub forwarded: bool,
+    /// Of an archive query.
+    pub archive: Option<ArchiveProgress>,
 }
 
 pub trait Printer {
@@ -30,6 +33,15 @@ pub trait Printer {
     fn fail(&mut self, _: &Error, _: &mut Output) -> io::Result<()> {
         Ok(())
     }
+}
+
+pub fn start(format: Format, columns: &[Column], out: &mut Output) -> io::Result<Box<dyn Printer>> {
+    Ok(match format {
+        _ if out.is_json() => Box::new(Json::start(columns, out)?),
+        Format::Json => Box::new(Json::start(columns, out)?),
+        Format::Csv => Box::new(Csv::start(columns, out)?),
+        Format::Table => Box::new(Text::start(columns)),
+    })
 }
 
 pub struct Text {
@@ -64,9 +76,17 @@ impl Printer for Text {
         } else {
             count(summary.rows, "row")
         };
-        let route = match summary.forwarded {
-            true => "forwarded",
-            false => "in memory",
+        let route = match (summary.archive, summary.forwarded) {
+            (
+                Some(ArchiveProgress {
+                    fragments, pruned, ..
+                }),
+                _,
+            ) => {
+                format!("{} needed, {pruned} pruned", count(fragments, "fragment"))
+            }
+            (None, true) => "forwarded".into(),
+            (None, false) => "in memory".into(),
         };
         writeln!(out, "({rows}, {route})")
     }
@@ -145,6 +165,12 @@ impl Printer for Json {
     }
 
     fn finish(&mut self, summary: &Summary, out: &mut Output) -> io::Result<()> {
+        if let Some(done) = summary.archive {
+            let (fragments, pruned, large) = (done.fragments, done.pruned, done.large_values);
+            let totals =
+                format!(r#""fragments":{fragments},"pruned":{pruned},"large_values":{large}"#);
+            return writeln!(out, "],{totals}}}");
+        }
         let (affected, forwarded) = (summary.affected, summary.forwarded);
         writeln!(
             out,

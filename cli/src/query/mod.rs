@@ -1,14 +1,14 @@
 //! `hmhybrid query`: runs one call and prints its rows as they arrive.
 
 mod cell;
-mod formats;
+pub mod formats;
 
 use std::io::Write;
 
 use hmhybrid_client::{Call, RowStream, Rows};
 
-use self::formats::{Csv, Json, Printer, Summary, Text};
-use crate::args::{Format, Query};
+use self::formats::{Printer, Summary};
+use crate::args::Query;
 use crate::failure::{Failure, Outcome};
 use crate::output::Output;
 
@@ -16,12 +16,7 @@ pub async fn run(query: Query, out: &mut Output) -> Outcome {
     let client = query.server.connect().await?;
     let mut parts = client.stream(call_of(&query)).await?;
     let first = parts.next().await.transpose()?.unwrap_or_default();
-    let columns = first.columns();
-    let mut printer: Box<dyn Printer> = match query.format {
-        _ if out.is_json() => Box::new(Json::start(columns, out)?),
-        Format::Csv => Box::new(Csv::start(columns, out)?),
-        _ => Box::new(Text::start(columns)),
-    };
+    let mut printer = formats::start(query.format, first.columns(), out)?;
     match print_parts(first, parts, &mut *printer, out).await {
         Ok(summary) => Ok(printer.finish(&summary, out)?),
         Err(failure) => {

@@ -47,11 +47,21 @@ pub const MAX_CONDITIONS: usize = 64;
 pub const MAX_CONDITION_DEPTH: usize = 16;
 /// A join of more pairs of fragments reads each side by itself.
 pub const MAX_PAIRS: usize = 20_000;
+/// The same, before statistics have ruled any out.
+pub const MAX_CANDIDATE_PAIRS: usize = 1_000_000;
 /// Large values asked for at once.
 pub const LARGE_VALUE_ROUND: usize = 5000;
 /// Fragments whose statistics PostgreSQL judges in one round trip.
 pub const PRUNE_ROUND: usize = 256;
+/// A query whose client has not read for this long stops claiming the cache.
+pub const PAUSE_AFTER: Duration = Duration::from_secs(1);
+
+// The cache.
 pub const STAGING_CONNECTIONS: usize = 4;
+/// For the lock on an evicted table, which a dump may hold. Upkeep drops it later instead.
+pub const DROP_WAIT: Duration = Duration::from_secs(1);
+/// A staged table would keep a user's type from being dropped, so it goes after being idle so long.
+pub const USER_TYPE_IDLE: Duration = Duration::from_secs(60);
 
 // Stores.
 pub const STORE_RETRIES: usize = 3;

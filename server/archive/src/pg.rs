@@ -68,14 +68,9 @@ impl Session {
         self.batch(&sql).await.map(drop)
     }
 
-    /// Commits only if `epoch` is still the lease's. A successor cannot start between the check and
-    /// the commit, because it needs the journal's lock.
-    pub async fn commit_in(&mut self, epoch: i64) -> Result<()> {
-        self.check_epoch(epoch).await?;
-        self.batch("COMMIT").await.map(drop)
-    }
-
-    async fn check_epoch(&mut self, epoch: i64) -> Result<()> {
+    /// Due just before a commit. A successor cannot start between the two, because it needs the
+    /// journal's lock.
+    pub async fn check_epoch(&mut self, epoch: i64) -> Result<()> {
         let sql = "LOCK hmhybrid.journal IN ROW EXCLUSIVE MODE; SELECT epoch FROM hmhybrid.lease";
         let current = self.batch(sql).await?.pop().and_then(first_cell);
         if current == Some(epoch.to_string()) {

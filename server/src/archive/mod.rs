@@ -1,4 +1,88 @@
-//! The archive tier.
+//! Gives the archive, which is a crate of its own, its place among the engine's transactions.
 
-#[derive(Clone, Default)]
-pub struct ArchiveSettings {}
+use std::sync::Arc;
+
+use futures_util::{FutureExt, future::BoxFuture};
+pub use hmhybrid_archive::ArchiveSettings;
+use hmhybrid_archive::{Host, Pause};
+use hmhybrid_value::Result;
+use hmhybrid_wire::Connection;
+
+use crate::{
+    engine::{Engine, Way},
+    postgres::{
+        describe::{self, Footprint},
+        lease::Epoch,
+    },
+};
+
+pub struct EngineHost {
+    pub engine: Arc<Engine>,
+    pub epoch: Epoch,
+}
+
+impl Host for EngineHost {
+    fn epoch(&self) -> i64 {
+        self.epoch.0
+    }
+
+    fn ready(&self) -> Result<()> {
+        self.engine.ready()
+    }
+
+    fn flush_for<'a>(
+        &'a self,
+        conn: &'a mut Connection,
+        sql: &'a str,
+        param_types: &'a [u32],
+    ) -> BoxFuture<'a, Result<()>> {
+        let flush = async move {
+            let found = describe::footprint(conn, sql, param_types).await?;
+            let mut way = Way::new(self.engine.clone());
+            // It runs read-only, whatever its functions would like to do.
+            way.footprint = Footprint {
+                reads_any: found.reads_any || found.writes_any,
+                reads: found.reads,
+                ..Footprint::default()
+            };
+            way.clear().await.map(drop)
+        };
+        flush.boxed()
+    }
+
+    fn pause_for<'a>(
+        &'a self,
+        conn: &'a mut Connection,
+        sql: &'a str,
+    ) -> BoxFuture<'a, Result<Box<dyn Pause>>> {
+        let pause = async move {
+            let mut way = Way::new(self.engine.clone());
+            way.footprint = describe::footprint(conn, sql, &[]).await?;
+            let permit = way.clear().await?.unwrap_or_default();
+            Ok(Box::new(Paused { way, permit }) as Box<dyn Pause>)
+        };
+        pause.boxed()
+    }
+}
+
+struct Paused {
+    way: Way,
+    permit: String,
+}
+
+impl Pause for Paused {
+    fn permit(&self) -> String {
+        format!("SET LOCAL hmhybrid.writer = '{}'", self.permit)
+    }
+
+    fn end(self: Box<Self>, outcome: Result<()>, is_final: bool) -> BoxFuture<'static, Result<()>> {
+        let end = async move {
+            let way = &self.way;
+            let outcome =
+                outcome.map_err(|error| if is_final { error } else { way.give_up(&error) });
+            way.settle().await;
+            outcome
+        };
+        end.boxed()
+    }
+}

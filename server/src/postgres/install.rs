@@ -2,24 +2,32 @@
 
 use hmhybrid_value::{Code, Error, Result};
 use sqlx::{
-    PgConnection, SqlSafeStr,
+    AssertSqlSafe, PgConnection, SqlSafeStr,
     migrate::{MigrateError, Migration, MigrationType, Migrator},
 };
 
 use super::{lease::Epoch, pg_error, run};
 
-const MIGRATIONS: [(i64, &str, &str); 1] = [(
-    1,
-    "schema",
-    include_str!("../../migrations/0001_schema.sql"),
-)];
+const MIGRATIONS: [(i64, &str, &str); 2] = [
+    (
+        1,
+        "schema",
+        include_str!("../../migrations/0001_schema.sql"),
+    ),
+    (
+        2,
+        "archive",
+        include_str!("../../migrations/0002_archive.sql"),
+    ),
+];
 
 /// Without CASCADE, so that nothing of the user's goes with it.
 const UNINSTALL: &str = "
     DROP FUNCTION hmhybrid.guard, hmhybrid.capture, hmhybrid.footprint;
     DROP SEQUENCE hmhybrid.captured, hmhybrid.capture_limit;
     DROP TABLE hmhybrid.journal, hmhybrid.refused, hmhybrid.mark, hmhybrid.lease, hmhybrid.layout,
-        hmhybrid.pattern, hmhybrid.change, hmhybrid.migration;
+        hmhybrid.pattern, hmhybrid.change, hmhybrid.migration,
+        hmhybrid.archive_object, hmhybrid.archive_table, hmhybrid.archive_cache;
     DROP SCHEMA hmhybrid";
 
 pub async fn is_installed(conn: &mut PgConnection) -> Result<bool> {
@@ -65,12 +73,53 @@ pub async fn migrate(conn: &mut PgConnection) -> Result<()> {
 }
 
 pub async fn uninstall(conn: &mut PgConnection, epoch: Epoch) -> Result<()> {
+    epoch.check(conn).await?;
+    drop_staged_tables(conn).await?;
     run(conn, "BEGIN; LOCK hmhybrid.journal").await?;
     epoch.check(conn).await?;
+    check_archive_empty(conn).await?;
     run(conn, UNINSTALL)
         .await
         .map_err(|error| error.context("could not drop the hmhybrid schema"))?;
     run(conn, "COMMIT").await
+}
+
+/// Without the catalog, archived rows would be lost, and other objects never deleted.
+async fn check_archive_empty(conn: &mut PgConnection) -> Result<()> {
+    let query = sqlx::query_as(
+        "SELECT string_agg(DISTINCT shape->>'name', ', ') FILTER (WHERE state = 'live'), count(*)
+         FROM hmhybrid.archive_object JOIN hmhybrid.archive_table t ON t.id = table_id
+         WHERE swept_at IS NULL",
+    );
+    let (tables, objects): (Option<String>, i64) = query.fetch_one(conn).await.map_err(pg_error)?;
+    let (message, hint) = match tables {
+        Some(tables) => (
+            format!("the archive still holds rows of {tables}"),
+            "Start the server, and bring them back with `hmhybrid archive restore`.",
+        ),
+        None if objects > 0 => (
+            format!("the archive has yet to delete {objects} objects"),
+            "Run the server for a few seconds, with the same archive_store.",
+        ),
+        None => return Ok(()),
+    };
+    Err(Error::new(Code::IN_USE, message)
+        .detail("The tables are released, but the hmhybrid schema stays.")
+        .hint(hint))
+}
+
+/// Those that a killed server has left. Each goes in a transaction of its own, since PostgreSQL
+/// limits the locks of one.
+async fn drop_staged_tables(conn: &mut PgConnection) -> Result<()> {
+    let query = sqlx::query_scalar(
+        "SELECT 'DROP TABLE IF EXISTS hmhybrid.' || relname FROM pg_class
+         WHERE relnamespace = 'hmhybrid'::regnamespace AND relname ~ '^stage_[0-9]+_[0-9]+$'",
+    );
+    let drops: Vec<String> = query.fetch_all(&mut *conn).await.map_err(pg_error)?;
+    for sql in drops {
+        run(conn, AssertSqlSafe(sql)).await?;
+    }
+    Ok(())
 }
 
 /// The patterns that Register has stored, as names and SQL.

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use hmhybrid_scheduler::Device;
 use hmhybrid_value::{Code, Error, Result};
 use serde::{Deserialize, Serialize};
 
@@ -18,7 +19,9 @@ pub struct Object {
     /// Where it was written.
     pub store: String,
     pub key: String,
+    /// From 1, or 0 on a device without platters.
     pub platter: u32,
+    /// In staged bytes, the one unit in which the scheduler measures both platters and the cache.
     pub position: u64,
     pub bytes: u64,
     pub sha256: String,
@@ -51,14 +54,16 @@ impl Object {
             .hint("Raise archive_fragment_size, and move more rows at a time."))
     }
 
-    /// Records a fragment and its large values as pending, and gives them their ids.
+    /// Records large values and, last, their fragment as pending.
     pub async fn announce(
         session: &mut Session,
         table: &Table,
         epoch: i64,
-        fragment: &mut Object,
-        large: &mut [Object],
+        mut objects: Vec<&mut Object>,
     ) -> Result<()> {
+        let Some((fragment, large)) = objects.split_last_mut() else {
+            return Ok(());
+        };
         let sql = "
             INSERT INTO hmhybrid.archive_object (table_id, epoch, state, fragment, store, key,
                 platter, position, bytes, sha256, rows, staged_bytes, shape_version, statistics)
@@ -68,14 +73,19 @@ impl Object {
         let (table_id, epoch_text) = (table.key(), epoch.to_string());
         session.batch("BEGIN READ WRITE").await?;
         let record = json(&[&*fragment]);
-        let id = session.value(sql, &[&table_id, &epoch_text, &record]).await?;
+        let id = session
+            .value(sql, &[&table_id, &epoch_text, &record])
+            .await?;
         fragment.id = parse(&id.unwrap_or_default())?;
         for value in &mut *large {
             value.fragment = Some(fragment.id);
         }
         let records = json(&large);
-        session.run(sql, &[&table_id, &epoch_text, &records]).await?;
-        session.commit_in(epoch).await
+        session
+            .run(sql, &[&table_id, &epoch_text, &records])
+            .await?;
+        session.check_epoch(epoch).await?;
+        session.batch("COMMIT").await.map(drop)
     }
 
     /// Within a transaction, takes a fragment and its large values from one state to the next.
@@ -105,35 +115,45 @@ impl Object {
     /// Those that still hold.
     pub fn statistics_of(&self, column: &Column) -> Option<&Statistics> {
         let found = self.statistics.get(&column.id);
-        found.filter(|_| self.shape_version >= column.ordered_since)
+        found.filter(|found| !found.apart && self.shape_version >= column.ordered_since)
     }
 }
 
 /// The end of what has been written. Platters fill one after another, each from its start.
+#[derive(Default, Deserialize)]
 pub struct Shelf {
     platter: u32,
     position: u64,
-    platter_bytes: u64,
+    used_bytes: u64,
 }
 
 impl Shelf {
-    pub async fn find(session: &mut Session, platter_bytes: u64) -> Result<Shelf> {
-        let sql = "SELECT * FROM hmhybrid.archive_object ORDER BY platter DESC, position DESC LIMIT 1";
-        let last = session.all::<Object>(sql, &[]).await?.pop();
-        let last = last.unwrap_or_default();
-        Ok(Shelf {
-            platter: last.platter,
-            position: last.position + last.bytes,
-            platter_bytes,
-        })
+    pub async fn find(session: &mut Session) -> Result<Shelf> {
+        let sql =
+            "SELECT platter, max(position + staged_bytes) AS position, sum(bytes) AS used_bytes
+                   FROM hmhybrid.archive_object
+                   WHERE platter = (SELECT max(platter) FROM hmhybrid.archive_object) GROUP BY 1";
+        Ok(session.all(sql, &[]).await?.pop().unwrap_or_default())
     }
 
-    /// The platter and the position of the next object.
-    pub fn take(&mut self, bytes: u64) -> (u32, u64) {
-        if self.position > 0 && self.position + bytes > self.platter_bytes {
-            (self.platter, self.position) = (self.platter + 1, 0);
+    /// Gives an object its platter, its position and its key, which ends in `name`.
+    pub fn place(&mut self, object: &mut Object, name: &str, device: &Device) -> Result<()> {
+        object.key = name.to_owned();
+        if let Some(platters) = device.platters {
+            if self.platter == 0 || self.used_bytes + object.bytes > platters.capacity_bytes {
+                (self.platter, self.position, self.used_bytes) = (self.platter + 1, 0, 0);
+            }
+            if u64::from(self.platter) > platters.count || object.bytes > platters.capacity_bytes {
+                let message = format!("device \"{}\" is full", device.name);
+                return Err(Error::new(Code::parse("53100"), message)
+                    .detail(format!("No platter has {} bytes free.", object.bytes))
+                    .hint("Add platters to the profile that archive_device names."));
+            }
+            object.key = format!("platter-{:04}/{name}", self.platter);
         }
-        self.position += bytes;
-        (self.platter, self.position - bytes)
+        (object.platter, object.position) = (self.platter, self.position);
+        self.position += object.staged_bytes;
+        self.used_bytes += object.bytes;
+        Ok(())
     }
 }

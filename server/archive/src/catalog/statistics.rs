@@ -32,14 +32,18 @@ impl Statistics {
             type_oid,
             has_nulls: cells.iter().any(|cell| cell.is_none()),
             has_values: cells.iter().any(|cell| cell.is_some()),
-            bounds: bounds.filter(|both| both.iter().all(|text| text.len() <= MAX_BOUND_BYTES)),
+            bounds: bounds.filter(|both| both.iter().all(|text| Statistics::can_be_bound(text))),
             apart: false,
         }
     }
 
+    pub fn can_be_bound(text: &str) -> bool {
+        text.len() <= MAX_BOUND_BYTES
+    }
+
     /// SQL that is true of every row, if anything can be said.
     pub fn truth(&self, column: &str) -> Option<String> {
-        // IS NULL means something else for a row, and only types with bounds are known not to be one.
+        // An opaque type could be a composite, for which IS NULL means something else.
         let is_plain = !Type::from_oid(self.type_oid).is_opaque();
         let Some([least, greatest]) = &self.bounds else {
             return match (is_plain, self.has_nulls, self.has_values) {
@@ -58,7 +62,10 @@ impl Statistics {
 
     /// Whether no value of this column can equal one of the other.
     pub fn is_disjoint(&self, other: &Statistics) -> bool {
-        let (ty, other_ty) = (Type::from_oid(self.type_oid), Type::from_oid(other.type_oid));
+        let (ty, other_ty) = (
+            Type::from_oid(self.type_oid),
+            Type::from_oid(other.type_oid),
+        );
         if !has_plain_order(ty) || ty != other_ty && !(ty.is_integer() && other_ty.is_integer()) {
             return false;
         }

@@ -43,7 +43,9 @@ struct Found {
 impl Table {
     /// Takes a name as SQL would.
     pub async fn named(session: &mut Session, name: &str) -> Result<Table> {
-        let oid = session.value("SELECT $1::text::regclass::oid", &[name]).await;
+        let oid = session
+            .value("SELECT $1::text::regclass::oid", &[name])
+            .await;
         let oid = oid.map_err(|error| {
             error.hint("Name the table as SQL would, with its schema and quotes if it needs them.")
         })?;
@@ -138,7 +140,10 @@ impl Table {
             (format!("its relative {kin} has archived rows"), hint)
         } else if traits.is_secured && has_fragments {
             let hint = "Run the server as the table's owner, without FORCE ROW LEVEL SECURITY.";
-            ("its row security cannot apply to archived rows".into(), hint)
+            (
+                "its row security cannot apply to archived rows".into(),
+                hint,
+            )
         } else {
             return Ok(());
         };

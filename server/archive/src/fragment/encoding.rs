@@ -134,10 +134,12 @@ impl Encoding {
             Encoding::Int64 => Values::Int64(each(cells, |text| text.parse().ok())?),
             Encoding::Float32 => Values::Float(each(cells, |text| text.parse().ok())?),
             Encoding::Float64 => Values::Double(each(cells, |text| text.parse().ok())?),
-            Encoding::Bytes => Values::Bytes(each(cells, |t| match Value::parse(t, Type::Bytea)? {
-                Value::Bytes(bytes) => Some(bytes.into_owned().into()),
-                _ => None,
-            })?),
+            Encoding::Bytes => {
+                Values::Bytes(each(cells, |t| match Value::parse(t, Type::Bytea)? {
+                    Value::Bytes(bytes) => Some(bytes.into_owned().into()),
+                    _ => None,
+                })?)
+            }
             Encoding::Uuid => Values::Fixed(each(cells, |t| match Value::parse(t, Type::Uuid)? {
                 Value::Uuid(bytes) => Some(fixed(bytes)),
                 _ => None,
@@ -161,7 +163,9 @@ impl Encoding {
         let moment = |micros: i64| micros.checked_sub(EPOCH_MICROS).map(Value::Timestamp);
         match (self, values) {
             (Encoding::Text, Values::Bytes(all)) => all.get(at)?.as_utf8().ok().map(str::to_owned),
-            (Encoding::Boolean, Values::Bool(all)) => Value::Bool(*all.get(at)?).to_text(Type::Bool),
+            (Encoding::Boolean, Values::Bool(all)) => {
+                Value::Bool(*all.get(at)?).to_text(Type::Bool)
+            }
             (Encoding::Int16 | Encoding::Int32, Values::Int32(all)) => {
                 Some(all.get(at)?.to_string())
             }

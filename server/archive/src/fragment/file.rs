@@ -45,9 +45,9 @@ struct Heading {
 
 /// `wanted` holds the encoding to try for each field.
 pub fn encode(fragment: &Fragment, wanted: &[Encoding]) -> Result<Bytes> {
-    write(fragment, wanted).map(Bytes::from).map_err(|error| {
-        Error::new(Code::INTERNAL, format!("could not write Parquet: {error}"))
-    })
+    write(fragment, wanted)
+        .map(Bytes::from)
+        .map_err(|error| Error::new(Code::INTERNAL, format!("could not write Parquet: {error}")))
 }
 
 fn write(fragment: &Fragment, wanted: &[Encoding]) -> Parquet<Vec<u8>> {

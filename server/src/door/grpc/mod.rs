@@ -1,5 +1,6 @@
-//! The gRPC listener, with standard health and reflection beside our own service.
+//! The gRPC listener, with standard health and reflection beside our own services.
 
+mod archive;
 mod convert;
 mod lanes;
 mod pipeline;
@@ -10,7 +11,11 @@ use std::{
     sync::{Arc, OnceLock, atomic::Ordering},
 };
 
-use hmhybrid_proto::{DESCRIPTORS, MAX_REPLY_BYTES, MAX_REQUEST_BYTES, cache_server::CacheServer};
+use hmhybrid_archive::Archive;
+use hmhybrid_proto::{
+    DESCRIPTORS, MAX_REPLY_BYTES, MAX_REQUEST_BYTES, archive_server::ArchiveServer,
+    cache_server::CacheServer,
+};
 use hmhybrid_value::Result;
 use tokio::{sync::watch, task::JoinSet};
 use tonic::transport::{Server, server::TcpIncoming};
@@ -20,6 +25,7 @@ use crate::{
     engine::Engine,
     limits::{GOODBYE_WAIT, RETRY_PAUSE},
 };
+use archive::ArchiveService;
 use service::Service;
 
 /// Lets a batch of calls arrive without waiting for the window to open.
@@ -28,6 +34,7 @@ const WINDOW_BYTES: u32 = 4 << 20;
 pub struct Door {
     pub address: SocketAddr,
     service: Arc<Service>,
+    archive: Arc<ArchiveService>,
     listener: JoinSet<()>,
     _health: JoinSet<()>,
 }
@@ -49,6 +56,10 @@ impl Door {
         let cache = CacheServer::from_arc(service.clone())
             .max_decoding_message_size(MAX_REQUEST_BYTES)
             .max_encoding_message_size(MAX_REPLY_BYTES);
+        let archive = Arc::new(ArchiveService::default());
+        let archive_server = ArchiveServer::from_arc(archive.clone())
+            .max_decoding_message_size(MAX_REQUEST_BYTES)
+            .max_encoding_message_size(MAX_REPLY_BYTES);
         let (reporter, health) = tonic_health::server::health_reporter();
         report(&reporter, false).await;
         let reflection = || {
@@ -60,6 +71,7 @@ impl Door {
             .initial_stream_window_size(WINDOW_BYTES)
             .initial_connection_window_size(4 * WINDOW_BYTES)
             .add_service(cache)
+            .add_service(archive_server)
             .add_service(health)
             .add_service(reflection().build_v1().expect("our descriptors are valid"))
             .add_service(
@@ -81,6 +93,7 @@ impl Door {
         Ok(Door {
             address,
             service,
+            archive,
             listener,
             _health: health,
         })
@@ -91,7 +104,8 @@ impl Door {
         let _ = self.service.engine.set(engine);
     }
 
-    pub fn start_serving(&self) {
+    pub fn start_serving(&self, archive: Arc<Archive>) {
+        let _ = self.archive.0.set(archive);
         self.service.serving.store(true, Ordering::Release);
     }
 
