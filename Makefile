@@ -1,7 +1,7 @@
 VENV := target/venv
 PYTHON := $(VENV)/bin/python
 
-.PHONY: demo load test smoke lint
+.PHONY: demo load bench-archive test smoke lint
 
 # Runs the same events through hmhybrid and straight on PostgreSQL.
 demo:
@@ -11,6 +11,10 @@ demo:
 WORKLOADS ?= read update monitor tpcc
 load:
 	scripts/compose-load "$(WORKLOADS)" $(BENCH_FLAGS)
+
+# Times 20 archive queries behind a delaying device, under the scheduler and under its baseline.
+bench-archive:
+	scripts/with-postgres cargo bench -p hmhybrid-tests --bench archive_queries
 
 test: $(VENV)/test.installed
 	HMHYBRID_PYTHON="$(CURDIR)/$(PYTHON)" scripts/with-locale scripts/with-postgres \

@@ -51,6 +51,12 @@ services:
       HMHYBRID_WRITE_THROUGH: ${HMHYBRID_WRITE_THROUGH:-}
       HMHYBRID_CONNECTIONS: ${HMHYBRID_CONNECTIONS:-}
       HMHYBRID_LOG: ${HMHYBRID_LOG:-}
+      HMHYBRID_ARCHIVE_STORE: /var/lib/hmhybrid/archive
+      HMHYBRID_ARCHIVE_CACHE: ${HMHYBRID_ARCHIVE_CACHE:-}
+      HMHYBRID_ARCHIVE_WORK: ${HMHYBRID_ARCHIVE_WORK:-}
+    volumes:
+      # The only copy of archived rows. Back it up with the database.
+      - archive:/var/lib/hmhybrid/archive
     ports:
       - "127.0.0.1:${HMHYBRID_GRPC_PORT:-7432}:7432"
     read_only: true
@@ -63,3 +69,4 @@ services:
 
 volumes:
   data:
+  archive:

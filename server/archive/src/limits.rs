@@ -69,7 +69,7 @@ pub const STORE_WAIT: Duration = Duration::from_secs(15 * 60);
 
 // Upkeep.
 pub const UPKEEP_INTERVAL: Duration = Duration::from_secs(5);
-/// Objects deleted in one round.
-pub const SWEEP_ROUND: usize = 1000;
+/// Objects read from the catalog at once, to be deleted or verified.
+pub const OBJECT_ROUND: usize = 1000;
 /// A dead object is deleted a second time after this long, in case its write was still under way.
 pub const SWEEP_GRACE: Duration = Duration::from_secs(3600);

@@ -9,7 +9,7 @@ use serde::Deserialize;
 use crate::Archive;
 use crate::catalog::{Object, Table, keeps_changing};
 use crate::job::Updates;
-use crate::limits::SWEEP_ROUND;
+use crate::limits::OBJECT_ROUND;
 use crate::moving::{Change, check_table};
 use crate::pg::{EXACT, Session, first_cell, literal, parse};
 use crate::query::spell;
@@ -104,13 +104,13 @@ impl Archive {
             let key = table.map(|table| table.key()).unwrap_or_default();
             let sql = format!("SELECT count(*) FROM hmhybrid.archive_object WHERE {OF_TABLE}");
             job.progress.steps = parse(&session.value(&sql, &[&key]).await?.unwrap_or_default())?;
-            let (mut after, mut faults) = ((-1_i64, 0), Vec::new());
+            let (mut after, mut faults, mut first_fault) = ((-1_i64, 0), 0, None);
             loop {
                 let pin = archive.pins.take();
                 let sql = format!(
                     "SELECT * FROM hmhybrid.archive_object
                      WHERE {OF_TABLE} AND (platter, position) > {after:?}
-                     ORDER BY platter, position LIMIT {SWEEP_ROUND}"
+                     ORDER BY platter, position LIMIT {OBJECT_ROUND}"
                 );
                 let objects: Vec<Object> = session.all(&sql, &[&key]).await?;
                 pin.narrow(objects.iter().map(|o| o.fragment.unwrap_or(o.id)));
@@ -126,18 +126,19 @@ impl Archive {
                         Ok(_) => {}
                         Err(error) => {
                             job.send(Kind::Fault(fault(&error))).await?;
-                            faults.push(error);
+                            faults += 1;
+                            first_fault.get_or_insert(error);
                         }
                     }
                     job.count(&object);
                     job.step();
                 }
             }
-            match faults.first() {
+            match first_fault {
                 None => Ok(job),
                 Some(first) => {
-                    let (bad, all) = (faults.len(), job.progress.steps_done);
-                    let message = format!("{bad} of {all} objects failed verification");
+                    let all = job.progress.steps_done;
+                    let message = format!("{faults} of {all} objects failed verification");
                     Err(Error::new(Code::CORRUPT, message)
                         .detail(format!("The first: {}.", first.message)))
                 }

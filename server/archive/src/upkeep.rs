@@ -10,7 +10,7 @@ use tokio::time::{sleep, timeout};
 use crate::Archive;
 use crate::catalog::{Object, Table};
 use crate::job::Job;
-use crate::limits::{SWEEP_GRACE, SWEEP_ROUND, UPKEEP_INTERVAL, USER_TYPE_IDLE};
+use crate::limits::{OBJECT_ROUND, SWEEP_GRACE, UPKEEP_INTERVAL, USER_TYPE_IDLE};
 use crate::moving::{Order, Writer, move_rows};
 use crate::pg::{Session, json, literal};
 
@@ -92,7 +92,7 @@ impl Archive {
         let due = format!(
             "SELECT * FROM hmhybrid.archive_object WHERE state = 'dead' AND id > $1
                AND (swept_at IS NULL OR swept_at < now() - interval '{} s')
-             ORDER BY id LIMIT {SWEEP_ROUND}",
+             ORDER BY id LIMIT {OBJECT_ROUND}",
             SWEEP_GRACE.as_secs()
         );
         let mut after = 0;

@@ -201,3 +201,26 @@ async fn a_terminated_session_says_why() {
     assert_eq!(error.code.as_str(), "57P01");
     assert!(busy.is_closed());
 }
+
+#[tokio::test]
+async fn copy_in_takes_all_rows_or_none() {
+    let mut db = connect().await;
+    let copy = "COPY parcels FROM STDIN";
+    // More than one message.
+    let rows: String = (0..40_000).map(|id| format!("{id}\tOslo\n")).collect();
+    let failures = [
+        ("COPY nowhere FROM STDIN", "42P01"),
+        ("COPY parcels (depot, id) FROM STDIN", "22P02"),
+    ];
+    for (sql, sqlstate) in failures {
+        let error = db.copy_in(sql, rows.as_bytes()).await.unwrap_err();
+        assert_eq!(error.code.as_str(), sqlstate);
+    }
+    let copied = db.copy_in(copy, rows.as_bytes()).await.unwrap();
+    assert_eq!(copied.tag, "COPY 40000");
+    assert_eq!(db.batch(copy).await.unwrap_err().code, Code::NOT_SUPPORTED);
+    assert_eq!(
+        scalar(&mut db, "SELECT count(*) FROM parcels").await,
+        "40000"
+    );
+}

@@ -21,7 +21,11 @@ async fn a_missing_or_damaged_fragment_is_named() {
     let faults = [
         (None, "58P01", "is missing"),
         (Some(flipped), "XX001", "is damaged: its checksum"),
-        (Some(sound[..100].to_vec()), "XX001", "is damaged: it has 100 bytes"),
+        (
+            Some(sound[..100].to_vec()),
+            "XX001",
+            "is damaged: it has 100 bytes",
+        ),
     ];
     for (contents, sqlstate, what) in faults {
         match contents {
@@ -30,8 +34,10 @@ async fn a_missing_or_damaged_fragment_is_named() {
         }
         let words = format!("fragment {} ({}) {what}", second.id, second.key);
         tier.refuses("SELECT * FROM event", sqlstate, &words).await;
-        tier.refuses("SELECT count(*) FROM event", sqlstate, &words).await;
-        tier.agrees(&format!("SELECT * FROM event WHERE id <= {}", first.rows)).await;
+        tier.refuses("SELECT count(*) FROM event", sqlstate, &words)
+            .await;
+        tier.agrees(&format!("SELECT * FROM event WHERE id <= {}", first.rows))
+            .await;
         let restore = tier.archive().restore("event", &[second.id]).await.unwrap();
         assert_fails(restore.finish().await, sqlstate, &words);
 
@@ -48,18 +54,31 @@ async fn a_missing_or_damaged_fragment_is_named() {
     }
     fs::write(&path, sound).unwrap();
     tier.agrees("SELECT * FROM event").await;
-    let verified = tier.archive().verify(Some("event")).await.unwrap().finish().await;
+    let verified = tier
+        .archive()
+        .verify(Some("event"))
+        .await
+        .unwrap()
+        .finish()
+        .await;
     assert_eq!(verified.unwrap().rows, 200);
 }
 
 #[tokio::test]
 async fn rows_stay_if_the_store_is_not_the_right_one() {
     let mut tier = Tier::of(EVENTS).await;
-    let (right, other) = (tier.settings.archive.store.clone(), tempfile::tempdir().unwrap());
+    let (right, other) = (
+        tier.settings.archive.store.clone(),
+        tempfile::tempdir().unwrap(),
+    );
     fs::write(other.path().join("file"), "").unwrap();
     tier.settings.archive.store = other.path().join("file").display().to_string();
     tier.restart().await;
-    assert_fails(tier.try_move("event", "true").await, "58030", "could not write fragment");
+    assert_fails(
+        tier.try_move("event", "true").await,
+        "58030",
+        "could not write fragment",
+    );
 
     tier.settings.archive.store = right.clone();
     tier.restart().await;
@@ -67,7 +86,11 @@ async fn rows_stay_if_the_store_is_not_the_right_one() {
     let moved = other.path().join("moved");
     tier.settings.archive.store = moved.display().to_string();
     tier.restart().await;
-    let error = assert_fails(tier.try_move("event", "true").await, "58P01", "lacks the archive");
+    let error = assert_fails(
+        tier.try_move("event", "true").await,
+        "58P01",
+        "lacks the archive",
+    );
     assert!(error.detail().contains(&right), "{error}");
     assert_eq!(tier.hot_rows("event").await, 190);
 
@@ -88,13 +111,25 @@ async fn bad_settings_stop_the_start() {
     type Change = fn(&mut ArchiveSettings);
     let cases: [(Change, &str); 8] = [
         (|s| s.store = "ftp://x".into(), "neither a folder"),
-        (|s| s.store = "s3://me:hunter2@bucket".into(), "bucket or the prefix"),
+        (
+            |s| s.store = "s3://me:hunter2@bucket".into(),
+            "bucket or the prefix",
+        ),
         (|s| on_s3(s, "http://127.0.0.1:1", None), "no credentials"),
-        (|s| on_s3(s, "http://127.0.0.1:1", Some("hunter2\n")), "unusual character"),
-        (|s| on_s3(s, "http://me:hunter2@127.0.0.1:1", Some("id")), "endpoint is not valid"),
+        (
+            |s| on_s3(s, "http://127.0.0.1:1", Some("hunter2\n")),
+            "unusual character",
+        ),
+        (
+            |s| on_s3(s, "http://me:hunter2@127.0.0.1:1", Some("id")),
+            "endpoint is not valid",
+        ),
         (|s| s.device = "floppy".into(), "no device \"floppy\""),
         (|s| s.cache_bytes = 0, "archive_cache"),
-        (|s| s.fragment_bytes = Some(s.cache_bytes), "archive_fragment_size"),
+        (
+            |s| s.fragment_bytes = Some(s.cache_bytes),
+            "archive_fragment_size",
+        ),
     ];
     for (change, words) in cases {
         let mut settings = Settings::new("");

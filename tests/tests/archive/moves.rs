@@ -30,7 +30,10 @@ async fn rows_leave_and_rejoin_memory_with_their_pending_writes() {
     tier.agrees(ALL).await;
     tier.restored("event").await;
     tier.assert_tables_match().await;
-    assert_eq!(files_in(tier.folder.path()), Vec::<std::path::PathBuf>::new());
+    assert_eq!(
+        files_in(tier.folder.path()),
+        Vec::<std::path::PathBuf>::new()
+    );
 }
 
 #[tokio::test]
@@ -71,7 +74,9 @@ async fn a_rewrite_during_a_move_takes_no_other_row() {
 async fn a_locked_row_stays_and_is_reported() {
     let tier = Tier::of(EVENTS).await;
     let other = tier.session().await;
-    other.run("BEGIN; SELECT FROM event WHERE id = 5 FOR UPDATE").await;
+    other
+        .run("BEGIN; SELECT FROM event WHERE id = 5 FOR UPDATE")
+        .await;
     let moved = tier.moved("event", "id <= 10").await;
     assert_eq!((moved.rows, moved.rows_left), (9, 1));
     tier.agrees(ALL).await;
@@ -79,7 +84,8 @@ async fn a_locked_row_stays_and_is_reported() {
 
 #[tokio::test]
 async fn a_keyless_table_keeps_its_duplicates() {
-    let schema = "CREATE TABLE log (n int); INSERT INTO log SELECT n % 3 FROM generate_series(1, 300) n";
+    let schema =
+        "CREATE TABLE log (n int); INSERT INTO log SELECT n % 3 FROM generate_series(1, 300) n";
     let setup = Stack::of(schema, &[("log", "INSERT INTO log VALUES ($1)")]).lazy_flush();
     let tier = Tier::start(setup, |_| {}).await;
     tier.succeeds(call!("log", 1)).await;
@@ -99,7 +105,11 @@ async fn referenced_rows_are_refused_whatever_the_action() {
         let setup = Stack::of(&schema, &[("reply", "INSERT INTO reply VALUES ($1, $2)")]);
         let tier = Tier::start(setup.lazy_flush().proxy(), |_| {}).await;
         tier.memory(call!("reply", 1, 200)).await;
-        assert_fails(tier.try_move("event", "true").await, "23503", "from table reply");
+        assert_fails(
+            tier.try_move("event", "true").await,
+            "23503",
+            "from table reply",
+        );
         assert_eq!(tier.hot_rows("event").await, 200);
 
         let mut trap = tier.proxy().trap(ANNOUNCED, Fault::Delay);
@@ -113,7 +123,11 @@ async fn referenced_rows_are_refused_whatever_the_action() {
 
         tier.moved("reply", "true").await;
         assert_eq!(tier.moved("event", "id < 10").await.rows, 9);
-        assert_fails(tier.try_restore("reply").await, "23503", "could not restore fragment");
+        assert_fails(
+            tier.try_restore("reply").await,
+            "23503",
+            "could not restore fragment",
+        );
         tier.restored("event").await;
         tier.restored("reply").await;
         tier.assert_tables_match().await;
@@ -122,10 +136,15 @@ async fn referenced_rows_are_refused_whatever_the_action() {
 
 #[tokio::test]
 async fn a_thread_of_rows_leaves_from_its_end() {
-    let schema = "CREATE TABLE post (id int PRIMARY KEY, parent int REFERENCES post ON DELETE CASCADE);
+    let schema =
+        "CREATE TABLE post (id int PRIMARY KEY, parent int REFERENCES post ON DELETE CASCADE);
         INSERT INTO post SELECT n, nullif(n - 1, 0) FROM generate_series(1, 200) n";
     let tier = Tier::of(schema).await;
-    assert_fails(tier.try_move("post", "id < 100").await, "23503", "still referenced");
+    assert_fails(
+        tier.try_move("post", "id < 100").await,
+        "23503",
+        "still referenced",
+    );
     assert!(tier.moved("post", "true").await.fragments > 1);
     tier.restored("post").await;
     tier.assert_tables_match().await;
@@ -138,11 +157,21 @@ async fn partitions_move_through_their_root() {
         CREATE TABLE high (note text, id int NOT NULL); ALTER TABLE part ATTACH PARTITION high DEFAULT;
         INSERT INTO part SELECT n, n FROM generate_series(1, 100) n";
     let tier = Tier::of(schema).await;
-    assert_fails(tier.try_move("low", "true").await, "0A000", "is a partition");
+    assert_fails(
+        tier.try_move("low", "true").await,
+        "0A000",
+        "is a partition",
+    );
     assert_eq!(tier.moved("part", "id < 20 OR id > 90").await.rows, 29);
-    tier.on_both("ALTER TABLE part ADD size int DEFAULT 3").await;
+    tier.on_both("ALTER TABLE part ADD size int DEFAULT 3")
+        .await;
     tier.agrees("SELECT * FROM part").await;
-    tier.refuses("SELECT * FROM low", "0A000", "public.part has archived rows").await;
+    tier.refuses(
+        "SELECT * FROM low",
+        "0A000",
+        "public.part has archived rows",
+    )
+    .await;
     tier.restored("part").await;
     tier.assert_tables_match().await;
 }
@@ -155,23 +184,51 @@ async fn tables_that_would_react_are_refused() {
     );
     let tier = Tier::of(&schema).await;
     let obstacles = [
-        ("CREATE TRIGGER t BEFORE DELETE ON event FOR EACH ROW EXECUTE FUNCTION skip()", "trigger t", "ALTER TABLE event DISABLE TRIGGER t"),
-        ("CREATE RULE r AS ON DELETE TO event DO INSTEAD NOTHING", "rule r", "DROP RULE r ON event"),
-        ("ALTER TABLE event ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY", "row security", "ALTER TABLE event NO FORCE ROW LEVEL SECURITY"),
-        ("CREATE TABLE heir () INHERITS (event)", "children", "DROP TABLE heir"),
+        (
+            "CREATE TRIGGER t BEFORE DELETE ON event FOR EACH ROW EXECUTE FUNCTION skip()",
+            "trigger t",
+            "ALTER TABLE event DISABLE TRIGGER t",
+        ),
+        (
+            "CREATE RULE r AS ON DELETE TO event DO INSTEAD NOTHING",
+            "rule r",
+            "DROP RULE r ON event",
+        ),
+        (
+            "ALTER TABLE event ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY",
+            "row security",
+            "ALTER TABLE event NO FORCE ROW LEVEL SECURITY",
+        ),
+        (
+            "CREATE TABLE heir () INHERITS (event)",
+            "children",
+            "DROP TABLE heir",
+        ),
     ];
     for (create, words, remove) in obstacles {
         tier.direct.run(create).await;
         assert_fails(tier.try_move("event", "true").await, "0A000", words);
         tier.direct.run(remove).await;
     }
-    assert_fails(tier.try_move("recent", "true").await, "0A000", "not a table");
-    assert_fails(tier.try_move("hmhybrid.pattern", "true").await, "0A000", "belongs to");
+    assert_fails(
+        tier.try_move("recent", "true").await,
+        "0A000",
+        "not a table",
+    );
+    assert_fails(
+        tier.try_move("hmhybrid.pattern", "true").await,
+        "0A000",
+        "belongs to",
+    );
 
     tier.moved("event", "id < 10").await;
-    tier.direct.run("CREATE TRIGGER u BEFORE INSERT ON event FOR EACH ROW EXECUTE FUNCTION skip()").await;
+    tier.direct
+        .run("CREATE TRIGGER u BEFORE INSERT ON event FOR EACH ROW EXECUTE FUNCTION skip()")
+        .await;
     assert_fails(tier.try_restore("event").await, "0A000", "trigger u");
-    tier.direct.run("ALTER TABLE event FORCE ROW LEVEL SECURITY").await;
+    tier.direct
+        .run("ALTER TABLE event FORCE ROW LEVEL SECURITY")
+        .await;
     tier.refuses(ALL, "0A000", "row security").await;
 }
 
@@ -201,13 +258,18 @@ async fn bad_requests_name_their_fault_and_change_nothing() {
 
     tier.moved("event", "id = 1").await;
     tier.direct.run("INSERT INTO event VALUES (1, now())").await;
-    assert_fails(tier.try_restore("event").await, "23505", "could not restore fragment");
+    assert_fails(
+        tier.try_restore("event").await,
+        "23505",
+        "could not restore fragment",
+    );
     assert_eq!(tier.ask(ALL, &[]).await.unwrap().0.len(), 201);
 }
 
 #[tokio::test]
 async fn a_rule_outlives_its_server() {
-    let quick = |s: &mut hmhybrid_server::ArchiveSettings| s.rule_interval = Duration::from_millis(100);
+    let quick =
+        |s: &mut hmhybrid_server::ArchiveSettings| s.rule_interval = Duration::from_millis(100);
     let mut tier = Tier::start(Stack::of(EVENTS, &[]), quick).await;
     let rule = |column: &str, age: &str| {
         Some(ArchiveRule {
@@ -221,15 +283,30 @@ async fn a_rule_outlives_its_server() {
         ("at", "90", "22023", "with a unit"),
         ("at", "-1 day", "22023", "positive"),
     ] {
-        assert_fails(tier.archive().set_rule("event", rule(column, age)).await, sqlstate, words);
+        assert_fails(
+            tier.archive().set_rule("event", rule(column, age)).await,
+            sqlstate,
+            words,
+        );
     }
-    tier.on_both("INSERT INTO event VALUES (300, '2999-01-01')").await;
-    tier.archive().set_rule("event", rule("AT", "30 days")).await.unwrap();
-    eventually("the rule to run", async || tier.hot_rows("event").await == 1).await;
+    tier.on_both("INSERT INTO event VALUES (300, '2999-01-01')")
+        .await;
+    tier.archive()
+        .set_rule("event", rule("AT", "30 days"))
+        .await
+        .unwrap();
+    eventually("the rule to run", async || {
+        tier.hot_rows("event").await == 1
+    })
+    .await;
 
     tier.kill_and_restart().await;
-    tier.on_both("INSERT INTO event VALUES (301, '2001-01-01')").await;
-    eventually("the rule to run again", async || tier.hot_rows("event").await == 1).await;
+    tier.on_both("INSERT INTO event VALUES (301, '2001-01-01')")
+        .await;
+    eventually("the rule to run again", async || {
+        tier.hot_rows("event").await == 1
+    })
+    .await;
     tier.agrees(ALL).await;
     let listed = tier.archive().list(None).await.unwrap().tables;
     assert_eq!(listed[0].rule, rule("at", "30 days"));
@@ -250,11 +327,21 @@ async fn platters_fill_one_after_another() {
         (s.device, s.fragment_bytes) = (device, Some(2048))
     })
     .await;
-    assert_fails(tier.try_move("event", "true").await, "53100", "\"tiny\" is full");
+    assert_fails(
+        tier.try_move("event", "true").await,
+        "53100",
+        "\"tiny\" is full",
+    );
     for platter in ["platter-0001", "platter-0002"] {
         let files = files_in(&tier.folder.path().join(platter));
-        let bytes: u64 = files.iter().map(|file| file.metadata().unwrap().len()).sum();
-        assert!((2000..=4000).contains(&bytes), "{platter} has {bytes} bytes");
+        let bytes: u64 = files
+            .iter()
+            .map(|file| file.metadata().unwrap().len())
+            .sum();
+        assert!(
+            (2000..=4000).contains(&bytes),
+            "{platter} has {bytes} bytes"
+        );
     }
     tier.agrees(ALL).await;
     assert_eq!(tier.archive().list(None).await.unwrap().platter_switches, 2);

@@ -21,6 +21,7 @@ async fn sql_keeps_its_meaning_when_it_is_cut_up() {
     let deep = format!("{}id > 5 AND id < 9{}", "(".repeat(100), ")".repeat(100));
     let statements = [
         "SELECT FROM event",
+        "SELECT e.count FROM event e",
         "select /* FROM x */ \"id\", 'a FROM b' AS from -- WHERE\n from PUBLIC.Event E where e.ID < 3 ;",
         "SELECT id IS NOT DISTINCT FROM 4, extract(day FROM at) FROM event WHERE id BETWEEN 2 AND 5 AND true",
         "SELECT id FROM event WHERE CASE WHEN id > 3 AND id < 9 THEN true END AND note LIKE '%5' OR id = 160",
@@ -42,25 +43,40 @@ async fn sql_keeps_its_meaning_when_it_is_cut_up() {
     for sql in statements {
         tier.agrees(sql).await;
     }
-    let (times, _) = tier.ask("SELECT now(), current_timestamp FROM event", &[]).await.unwrap();
+    let (times, _) = tier
+        .ask("SELECT now(), current_timestamp FROM event", &[])
+        .await
+        .unwrap();
     let times: Vec<(String, String)> = times.decode().unwrap();
-    assert!(times.iter().all(|(a, b)| *a == times[0].0 && a == b), "{times:?}");
+    assert!(
+        times.iter().all(|(a, b)| *a == times[0].0 && a == b),
+        "{times:?}"
+    );
 
     let refused = [
         ("DELETE FROM event", "another form"),
         ("", "another form"),
         ("SELECT 1", "no FROM"),
         ("WITH e AS (TABLE event) SELECT * FROM e", "WITH"),
-        ("SELECT * FROM event WHERE id IN (SELECT event FROM reply)", "a subquery"),
+        (
+            "SELECT * FROM event WHERE id IN (SELECT event FROM reply)",
+            "a subquery",
+        ),
         ("SELECT id FROM event UNION SELECT id FROM reply", "UNION"),
         ("SELECT * FROM event, reply, event e", "more than two"),
-        ("SELECT * FROM event JOIN reply ON true JOIN reply r ON true", "more than two"),
+        (
+            "SELECT * FROM event JOIN reply ON true JOIN reply r ON true",
+            "more than two",
+        ),
         ("SELECT * FROM generate_series(1, 2)", "a function"),
         ("SELECT * FROM (event CROSS JOIN reply)", "tables' names"),
         ("SELECT * FROM recent", "not a table"),
         ("SELECT * FROM event FOR UPDATE", "locking"),
         ("SELECT * INTO copy FROM event", "INTO"),
-        ("SELECT * FROM event WHERE random() < 0.5", "volatile function random"),
+        (
+            "SELECT * FROM event WHERE random() < 0.5",
+            "volatile function random",
+        ),
         ("SELECT peek() FROM event", "may read tables"),
         ("SELECT ctid FROM event", "system columns"),
         ("SELECT event FROM event", "whole row"),
@@ -69,16 +85,29 @@ async fn sql_keeps_its_meaning_when_it_is_cut_up() {
     for (sql, words) in refused {
         tier.refuses(sql, "0A000", words).await;
     }
-    tier.refuses("SELECT id FROM event; DELETE FROM event", "42601", "multiple commands").await;
+    tier.refuses(
+        "SELECT id FROM event; DELETE FROM event",
+        "42601",
+        "multiple commands",
+    )
+    .await;
     tier.refuses("SELECT ((( FROM 'event", "42601", "").await;
-    tier.refuses("SELECT 1 / (id - 7) FROM event", "22012", "division by zero").await;
-    tier.refuses("SELECT $1::int FROM event", "08P01", "0 given, 1 required").await;
-    tier.refuses(&" ".repeat(MAX_SQL_BYTES + 1), "54000", "too long").await;
+    tier.refuses(
+        "SELECT 1 / (id - 7) FROM event",
+        "22012",
+        "division by zero",
+    )
+    .await;
+    tier.refuses("SELECT $1::int FROM event", "08P01", "0 given, 1 required")
+        .await;
+    tier.refuses(&" ".repeat(MAX_SQL_BYTES + 1), "54000", "too long")
+        .await;
 }
 
 #[tokio::test]
 async fn statistics_prune_what_cannot_qualify_and_nothing_else() {
-    let schema = "CREATE TABLE m (part int, n int, x float8, word text COLLATE \"und-x-icu\", day date);
+    let schema =
+        "CREATE TABLE m (part int, n int, x float8, word text COLLATE \"und-x-icu\", day date);
         INSERT INTO m VALUES (1, 1, 1, 'a', '2001-01-01'), (1, 5, 'NaN', 'B', '2001-01-09'),
             (2, -9, '-Infinity', 'c', current_date), (2, NULL, -1, 'D', 'infinity'),
             (3, NULL, NULL, NULL, NULL)";
@@ -104,14 +133,29 @@ async fn statistics_prune_what_cannot_qualify_and_nothing_else() {
         ("word COLLATE \"C\" < 'a'", 1),
         ("day > now() - interval '30 days'", 2),
         ("day < timestamptz '2001-01-01 00:00:01+00'", 2),
-        ("day BETWEEN current_date - 5 AND now() + interval '2 days'", 2),
+        (
+            "day BETWEEN current_date - 5 AND now() + interval '2 days'",
+            2,
+        ),
         ("day > now() - interval '30 days' IS FALSE", 0),
+        ("day BETWEEN current_date AND current_date + 1 OR n = 5", 0),
+        (
+            "day BETWEEN current_date AND current_date + 1 IS NOT TRUE",
+            0,
+        ),
     ];
     for (condition, pruned) in cases {
-        let found = tier.agrees(&format!("SELECT part, n FROM m WHERE {condition}")).await;
+        let found = tier
+            .agrees(&format!("SELECT part, n FROM m WHERE {condition}"))
+            .await;
         assert!(found.pruned >= pruned, "{condition}: {found:?}");
     }
-    assert_eq!(tier.agrees_with("SELECT n FROM m WHERE n >= $1", &["2"]).await.pruned, 2);
+    assert_eq!(
+        tier.agrees_with("SELECT n FROM m WHERE n >= $1", &["2"])
+            .await
+            .pruned,
+        2
+    );
 }
 
 #[tokio::test]
@@ -128,7 +172,10 @@ async fn large_values_are_fetched_for_qualifying_rows_alone() {
         ("SELECT * FROM doc WHERE id = 4", 2),
         ("SELECT body FROM doc JOIN wanted USING (id)", 1),
         ("SELECT id FROM doc WHERE body IS NULL AND id < 5", 2),
-        ("SELECT doc.id FROM doc JOIN wanted w ON body LIKE w.id || '%'", 10),
+        (
+            "SELECT doc.id FROM doc JOIN wanted w ON body LIKE w.id || '%'",
+            10,
+        ),
     ];
     for (sql, fetched) in cases {
         assert_eq!(tier.agrees(sql).await.large_values, fetched, "{sql}");
@@ -150,18 +197,30 @@ async fn the_cache_and_the_work_space_are_bounded() {
     let staged = "SELECT count(*) BETWEEN 1 AND 4 FROM pg_class WHERE relname LIKE 'stage\\_%'";
     assert_eq!(tier.direct.value(staged).await, "t");
     tier.agrees("SELECT sum(id) FROM wide").await;
-    tier.refuses("SELECT * FROM wide ORDER BY id", "54000", "too many rows aside").await;
+    tier.refuses(
+        "SELECT * FROM wide ORDER BY id",
+        "54000",
+        "too many rows aside",
+    )
+    .await;
     let (rows, early) = tier.ask("SELECT id FROM wide LIMIT 3", &[]).await.unwrap();
     assert_eq!((rows.len(), early.steps_done), (3, 1));
 
-    // Too large to set aside, so it runs on pairs: those whose ids overlap, and each with the hot rows.
-    let join = tier.agrees("SELECT * FROM wide a JOIN wide b ON a.id = b.id").await;
-    assert_eq!(join.steps, 3 * fragments);
+    // Too large to set aside, so it runs on pairs: those whose ids overlap.
+    let join = tier
+        .agrees("SELECT * FROM wide a JOIN wide b ON a.id = b.id")
+        .await;
+    assert_eq!(join.steps, fragments);
 
     let archive = &mut tier.settings.archive;
     (archive.fragment_bytes, archive.cache_bytes) = (None, 4096);
     tier.restart().await;
-    tier.refuses("SELECT id FROM wide", "54000", "does not fit in the archive's cache").await;
+    tier.refuses(
+        "SELECT id FROM wide",
+        "54000",
+        "does not fit in the archive's cache",
+    )
+    .await;
 }
 
 /// Returns once the query has taken its snapshot, and waits for fragments.
@@ -184,12 +243,17 @@ async fn a_query_that_waits_for_the_device_holds_nothing_up() {
     tier.direct.wait_for(idle).await;
     tier.direct.run("BEGIN; LOCK event; COMMIT").await;
     tier.succeeds(call!("edit", 150, "meanwhile")).await;
-    tier.forwarded(sql!("SELECT max(note) FROM event WHERE id > 100 AND random() < 2")).await;
+    tier.forwarded(sql!(
+        "SELECT max(note) FROM event WHERE id > 100 AND random() < 2"
+    ))
+    .await;
 
     let work_tables = "SELECT count(*) FROM pg_class WHERE relname = 'hmhybrid_kept_0'";
     assert_eq!(tier.direct.value(work_tables).await, "1");
     drop(waiting);
-    tier.direct.wait_for(&format!("SELECT ({work_tables}) = 0")).await;
+    tier.direct
+        .wait_for(&format!("SELECT ({work_tables}) = 0"))
+        .await;
 
     let stopped = begin(&tier, "SELECT count(*) FROM event").await;
     tier.stop().await;

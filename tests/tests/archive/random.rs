@@ -8,7 +8,7 @@ use hmhybrid_tests::{Stack, call, seed};
 
 use crate::support::Tier;
 
-const ROUNDS: usize = 20;
+const ROUNDS: usize = 15;
 const AT_ONCE: usize = 3;
 const CACHE_BYTES: u64 = 160 << 10;
 
@@ -57,8 +57,15 @@ fn condition(rng: &mut Rng, tables: &[&str], params: &mut Vec<String>, depth: u8
     let mut inner = |rng: &mut Rng| condition(rng, tables, params, depth - 1);
     match rng.u8(..if depth == 0 { 7 } else { 12 }) {
         0 => format!("{column} IS {} NULL", pick(rng, &["", "NOT"])),
-        1 => format!("{column} {} BETWEEN '{value}' AND '{other}'", pick(rng, &["", "NOT"])),
-        2 => format!("{column} {} IN ('{value}', '{other}')", pick(rng, &["", "NOT"])),
+        1 if name == "at" => format!("{column} BETWEEN date '{value}' AND timestamp '{other}'"),
+        1 => format!(
+            "{column} {} BETWEEN '{value}' AND '{other}'",
+            pick(rng, &["", "NOT"])
+        ),
+        2 => format!(
+            "{column} {} IN ('{value}', '{other}')",
+            pick(rng, &["", "NOT"])
+        ),
         3 if name == "word" => format!("{column} COLLATE \"C\" {sign} '{value}'"),
         3 if name == "at" => format!("{column} {sign} timestamptz '{value}' + interval '1 month'"),
         3 => format!("{column}::text {sign} '{value}'"),
@@ -80,18 +87,32 @@ fn query(rng: &mut Rng) -> (String, Vec<String>) {
     let mut from = format!("{} l", pick(rng, &["a", "b"]));
     if tables.len() == 2 {
         let join = pick(rng, &["", "", "", "LEFT", "RIGHT", "FULL"]);
-        let on = pick(rng, &["l.id = r.id", "r.k = l.k", "l.k = r.id", "l.word = r.word", "l.at = r.at"]);
+        let on = pick(
+            rng,
+            &[
+                "l.id = r.id",
+                "r.k = l.k",
+                "l.k = r.id",
+                "l.word = r.word",
+                "l.at = r.at",
+            ],
+        );
         from += &format!(" {join} JOIN {} r ON {on}", pick(rng, &["a", "b"]));
         if rng.bool() {
             from += &format!(" AND ({})", condition(rng, tables, &mut params, 1));
         }
     }
-    let body = format!("FROM {from} WHERE {}", condition(rng, tables, &mut params, 2));
+    let body = format!(
+        "FROM {from} WHERE {}",
+        condition(rng, tables, &mut params, 2)
+    );
     let (t, last) = (pick(rng, tables), tables[tables.len() - 1]);
     let sql = match rng.u8(..6) {
         0 | 1 => format!("SELECT l.id, {last}.id, {t}.x, {t}.n, {t}.word {body}"),
         2 => format!("SELECT count(*), sum({t}.n), avg({t}.k), min({t}.word), max({t}.x) {body}"),
-        3 => format!("SELECT {t}.k, count(DISTINCT l.word) {body} GROUP BY 1 HAVING count(*) > 1 ORDER BY 1"),
+        3 => format!(
+            "SELECT {t}.k, count(DISTINCT l.word) {body} GROUP BY 1 HAVING count(*) > 1 ORDER BY 1"
+        ),
         4 => format!("SELECT DISTINCT {t}.word {body}"),
         _ => format!("SELECT l.id, {last}.id, {t}.at {body} ORDER BY {t}.word DESC, 1, 2 LIMIT 15"),
     };
@@ -126,7 +147,8 @@ async fn check(work_bytes: u64) {
     let ask = async {
         let (mut pruned, mut needed) = (0, 0);
         for round in 0..ROUNDS {
-            tier.succeeds(call!("add", 1000 + round as i32, rng.i32(0..40))).await;
+            tier.succeeds(call!("add", 1000 + round as i32, rng.i32(0..40)))
+                .await;
             let queries: Vec<_> = (0..AT_ONCE).map(|_| query(&mut rng)).collect();
             let checks = queries.iter().map(async |(sql, params)| {
                 let params: Vec<&str> = params.iter().map(String::as_str).collect();

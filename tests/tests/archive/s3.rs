@@ -21,18 +21,31 @@ impl Moto {
     async fn start() -> Moto {
         let port = free_port().unwrap();
         let mut process = python()
-            .args(["-m", "moto.server", "-H", "127.0.0.1", "-p", &port.to_string()])
+            .args([
+                "-m",
+                "moto.server",
+                "-H",
+                "127.0.0.1",
+                "-p",
+                &port.to_string(),
+            ])
             .env("AWS_EC2_METADATA_DISABLED", "true")
             .stdout(Stdio::null())
             .stderr(Stdio::null())
             .spawn()
             .unwrap();
         eventually("moto to listen", async || {
-            assert!(process.try_wait().unwrap().is_none(), "moto has exited; `make test` provides it");
+            assert!(
+                process.try_wait().unwrap().is_none(),
+                "moto has exited; `make test` provides it"
+            );
             TcpStream::connect(("127.0.0.1", port)).await.is_ok()
         })
         .await;
-        Moto { port, _process: process }
+        Moto {
+            port,
+            _process: process,
+        }
     }
 
     /// moto checks no signature. Returns the whole reply.
@@ -58,7 +71,8 @@ async fn tier_on(port: u16) -> Tier {
         settings.store = "s3://cold/some/prefix".into();
         let s3 = &mut settings.s3;
         s3.endpoint = Some(format!("http://127.0.0.1:{port}"));
-        [s3.access_key_id, s3.secret_access_key, s3.session_token] = SECRETS.map(|s| Some(s.into()));
+        [s3.access_key_id, s3.secret_access_key, s3.session_token] =
+            SECRETS.map(|s| Some(s.into()));
     })
     .await
 }
@@ -67,7 +81,11 @@ async fn tier_on(port: u16) -> Tier {
 async fn rows_go_to_a_bucket_and_come_back() {
     let moto = Moto::start().await;
     let mut tier = tier_on(moto.port).await;
-    assert_fails(tier.try_move("event", "true").await, "58030", "NoSuchBucket");
+    assert_fails(
+        tier.try_move("event", "true").await,
+        "58030",
+        "NoSuchBucket",
+    );
     moto.request("PUT /cold", "", "").await;
     assert_eq!(tier.moved("event", "id <= 150").await.rows, 150);
     tier.agrees("SELECT * FROM event").await;
@@ -79,19 +97,26 @@ async fn rows_go_to_a_bucket_and_come_back() {
     let copy = |from: &str| format!("x-amz-copy-source: {from}\r\n");
     moto.request("PUT /cold/spare", &copy(&object), "").await;
     moto.request(&format!("DELETE {object}"), "", "").await;
-    tier.refuses(count, "58P01", &format!("{key}) is missing")).await;
-    moto.request(&format!("PUT {object}"), "", "not Parquet").await;
-    tier.refuses(count, "XX001", &format!("{key}) is damaged")).await;
+    tier.refuses(count, "58P01", &format!("{key}) is missing"))
+        .await;
+    moto.request(&format!("PUT {object}"), "", "not Parquet")
+        .await;
+    tier.refuses(count, "XX001", &format!("{key}) is damaged"))
+        .await;
     let freeze = copy("/cold/spare") + "x-amz-storage-class: GLACIER\r\n";
     moto.request(&format!("PUT {object}"), &freeze, "").await;
-    tier.refuses(count, "55000", &format!("{key}) is in cold storage")).await;
+    tier.refuses(count, "55000", &format!("{key}) is in cold storage"))
+        .await;
     let thaw = "<RestoreRequest><Days>1</Days></RestoreRequest>";
-    moto.request(&format!("POST {object}?restore"), "", thaw).await;
+    moto.request(&format!("POST {object}?restore"), "", thaw)
+        .await;
     tier.agrees(count).await;
 
     tier.restored("event").await;
     tier.assert_tables_match().await;
-    let left = moto.request("GET /cold?list-type=2&prefix=some", "", "").await;
+    let left = moto
+        .request("GET /cold?list-type=2&prefix=some", "", "")
+        .await;
     assert!(left.contains("<KeyCount>0</KeyCount>"), "{left}");
 }
 
@@ -104,9 +129,15 @@ async fn an_error_does_not_pass_on_the_keys_that_a_store_quotes() {
         loop {
             let (mut stream, _) = listener.accept().await.unwrap();
             let body = format!("<Error><Code>SignatureDoesNotMatch</Code>{SECRETS:?}</Error>");
-            let head = format!("HTTP/1.1 403 Forbidden\r\nConnection: close\r\nContent-Length: {}", body.len());
+            let head = format!(
+                "HTTP/1.1 403 Forbidden\r\nConnection: close\r\nContent-Length: {}",
+                body.len()
+            );
             assert!(stream.read(&mut [0; 64]).await.unwrap() > 0);
-            stream.write_all(format!("{head}\r\n\r\n{body}").as_bytes()).await.unwrap();
+            stream
+                .write_all(format!("{head}\r\n\r\n{body}").as_bytes())
+                .await
+                .unwrap();
             let _ = stream.read_to_end(&mut Vec::new()).await;
         }
     };
@@ -116,6 +147,9 @@ async fn an_error_does_not_pass_on_the_keys_that_a_store_quotes() {
     };
     let error = assert_fails(outcome, "58030", "403 Forbidden SignatureDoesNotMatch");
     let shown = format!("{error:?}");
-    assert!(!SECRETS.iter().any(|secret| shown.contains(secret)), "{shown}");
+    assert!(
+        !SECRETS.iter().any(|secret| shown.contains(secret)),
+        "{shown}"
+    );
     assert_eq!(tier.hot_rows("event").await, 200);
 }

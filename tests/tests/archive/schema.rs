@@ -32,8 +32,10 @@ async fn columns_are_added_dropped_and_renamed() {
     tier.on_both("VACUUM FULL event").await;
     tier.agrees(ALL).await;
     tier.moved("event", "id <= 150").await;
-    tier.on_both("CREATE SCHEMA old; ALTER TABLE event SET SCHEMA old; ALTER TABLE old.event RENAME TO past")
-        .await;
+    tier.on_both(
+        "CREATE SCHEMA old; ALTER TABLE event SET SCHEMA old; ALTER TABLE old.event RENAME TO past",
+    )
+    .await;
     let recent = "SELECT * FROM old.past WHERE \"When\" > '2020-05-01' AND size = 7";
     assert!(tier.agrees(recent).await.pruned > 0);
     assert_eq!(tier.restored("old.past").await.rows, 150);
@@ -44,23 +46,38 @@ async fn columns_are_added_dropped_and_renamed() {
 async fn a_rewritten_column_is_refused_until_accepted() {
     let tier = half_archived(EVENTS).await;
     tier.on_both("ALTER TABLE event ALTER id TYPE bigint").await;
-    tier.refuses(ALL, "55000", "changed from integer to bigint").await;
+    tier.refuses(ALL, "55000", "changed from integer to bigint")
+        .await;
     assert_fails(tier.try_restore("event").await, "55000", "fragment");
     tier.agrees("SELECT note FROM event").await;
     tier.archive().accept("event", "id", None).await.unwrap();
     tier.agrees(ALL).await;
 
-    tier.on_both("ALTER TABLE event ALTER note TYPE text USING upper(note)").await;
+    tier.on_both("ALTER TABLE event ALTER note TYPE text USING upper(note)")
+        .await;
     tier.refuses(ALL, "55000", "ALTER ... USING").await;
     tier.agrees("SELECT id, at FROM event").await;
+
+    tier.on_both("ALTER TABLE event ADD size int DEFAULT 7")
+        .await;
+    tier.agrees("SELECT size FROM event").await;
+    tier.on_both("ALTER TABLE event ALTER size TYPE int USING size * 2")
+        .await;
+    tier.refuses("SELECT size FROM event", "55000", "ALTER ... USING")
+        .await;
 }
 
 #[tokio::test]
 async fn a_column_without_a_value_for_old_rows_needs_one() {
     let tier = half_archived(EVENTS).await;
-    tier.on_both("ALTER TABLE event ADD luck int DEFAULT (random() * 0)::int + 4").await;
+    tier.on_both("ALTER TABLE event ADD luck int DEFAULT (random() * 0)::int + 4")
+        .await;
     tier.refuses(ALL, "55000", "\"luck\"").await;
-    let fill = async |text: &str| tier.archive().accept("event", "luck", Some(text.into_value())).await;
+    let fill = async |text: &str| {
+        tier.archive()
+            .accept("event", "luck", Some(text.into_value()))
+            .await
+    };
     assert_fails(fill("four").await, "22P02", "four");
     fill("4").await.unwrap();
     tier.agrees(ALL).await;
@@ -75,8 +92,14 @@ async fn an_enum_may_grow_but_swapped_labels_are_refused() {
         INSERT INTO event SELECT n, CASE WHEN n < 90 THEN 'sad' ELSE 'glad' END::mood
         FROM generate_series(1, 200) n";
     let tier = half_archived(schema).await;
-    tier.on_both("ALTER TYPE mood ADD VALUE 'so-so' BEFORE 'glad'").await;
-    assert!(tier.agrees("SELECT * FROM event WHERE mood > 'so-so'").await.pruned > 0);
+    tier.on_both("ALTER TYPE mood ADD VALUE 'so-so' BEFORE 'glad'")
+        .await;
+    assert!(
+        tier.agrees("SELECT * FROM event WHERE mood > 'so-so'")
+            .await
+            .pruned
+            > 0
+    );
     tier.on_both(
         "ALTER TYPE mood RENAME VALUE 'sad' TO 'x'; ALTER TYPE mood RENAME VALUE 'glad' TO 'sad';
          ALTER TYPE mood RENAME VALUE 'x' TO 'glad'",
@@ -92,7 +115,8 @@ async fn a_new_collation_voids_the_statistics() {
     let tier = half_archived(schema).await;
     let sql = "SELECT * FROM event WHERE word > 'c'";
     assert_eq!(tier.agrees(sql).await.pruned, 1);
-    tier.on_both("ALTER TABLE event ALTER word TYPE text COLLATE \"und-x-icu\"").await;
+    tier.on_both("ALTER TABLE event ALTER word TYPE text COLLATE \"und-x-icu\"")
+        .await;
     assert_eq!(tier.agrees(sql).await.rows, 1);
 }
 
@@ -104,6 +128,8 @@ async fn rows_of_a_dropped_table_can_be_given_to_another() {
         .await;
     let listed = tier.archive().list(None).await.unwrap().tables;
     assert!(listed[0].dropped && listed[0].rows == 100, "{listed:?}");
-    tier.direct.run("UPDATE hmhybrid.archive_table SET rel = 'event'").await;
+    tier.direct
+        .run("UPDATE hmhybrid.archive_table SET rel = 'event'")
+        .await;
     tier.agrees("SELECT id, at, note FROM event").await;
 }

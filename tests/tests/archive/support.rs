@@ -50,7 +50,11 @@ impl Tier {
         Tier::start_on(Postgres::shared().await, setup, change).await
     }
 
-    pub async fn start_on(postgres: &Postgres, setup: Setup, change: impl FnOnce(&mut ArchiveSettings)) -> Tier {
+    pub async fn start_on(
+        postgres: &Postgres,
+        setup: Setup,
+        change: impl FnOnce(&mut ArchiveSettings),
+    ) -> Tier {
         let folder = tempfile::tempdir().unwrap();
         let setup = setup.reference().settings(|settings| {
             settings.archive.store = folder.path().display().to_string();
@@ -96,12 +100,22 @@ impl Tier {
     pub async fn agrees_with(&self, sql: &str, params: &[&str]) -> ArchiveProgress {
         let texts = params.iter().map(|text| Some(text.to_string())).collect();
         let expected = self.reference().transaction(&[(sql.into(), texts)]).await;
-        let expected = expected.unwrap_or_else(|error| panic!("{sql}: {error}")).remove(0);
+        let expected = expected
+            .unwrap_or_else(|error| panic!("{sql}: {error}"))
+            .remove(0);
         let found = self.ask(sql, params).await;
         let (found, progress) = found.unwrap_or_else(|error| panic!("{sql} {params:?}: {error}"));
 
-        let columns = found.columns().iter().map(|c| (&c.name, c.type_oid));
-        let wanted = expected.columns.iter().map(|c| (&c.name, c.type_oid));
+        // Users' types have other oids in the other database.
+        let built_in = |oid: u32| oid.min(16_384);
+        let columns = found
+            .columns()
+            .iter()
+            .map(|c| (&c.name, built_in(c.type_oid)));
+        let wanted = expected
+            .columns
+            .iter()
+            .map(|c| (&c.name, built_in(c.type_oid)));
         assert!(columns.eq(wanted), "{sql}: {:?}", found.columns());
         // As text, so that NaN equals itself and -0 differs from 0.
         let show_expected = |row: &Vec<Option<String>>| {
@@ -110,7 +124,9 @@ impl Tier {
             format!("{:?}", kinds.collect::<Vec<_>>())
         };
         let mut wanted: Vec<_> = expected.rows.iter().map(show_expected).collect();
-        let kinds = found.iter().map(|row| row.values().iter().map(|v| &v.kind).collect());
+        let kinds = found
+            .iter()
+            .map(|row| row.values().iter().map(|v| &v.kind).collect());
         let mut rows: Vec<_> = kinds.map(|kinds: Vec<_>| format!("{kinds:?}")).collect();
         if !sql.contains("ORDER BY") {
             wanted.sort();
@@ -136,7 +152,10 @@ impl Tier {
 
     pub async fn hot_rows(&self, table: &str) -> u64 {
         self.flush().await;
-        let count = self.direct.value(&format!("SELECT count(*) FROM {table}")).await;
+        let count = self
+            .direct
+            .value(&format!("SELECT count(*) FROM {table}"))
+            .await;
         count.parse().unwrap()
     }
 
@@ -152,7 +171,14 @@ impl Tier {
     pub async fn wait_for_no_orphans(&self) {
         let sql = "SELECT key FROM hmhybrid.archive_object WHERE state = 'live'";
         eventually("orphans to be deleted", async || {
-            let keys = self.direct.run(sql).await.rows.into_iter().flatten().flatten();
+            let keys = self
+                .direct
+                .run(sql)
+                .await
+                .rows
+                .into_iter()
+                .flatten()
+                .flatten();
             let mut live: Vec<_> = keys.map(|key| self.folder.path().join(key)).collect();
             let mut found = files_in(self.folder.path());
             live.sort();
@@ -164,8 +190,16 @@ impl Tier {
 }
 
 pub fn files_in(folder: &Path) -> Vec<PathBuf> {
-    let paths = fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
-    let files = |path: PathBuf| if path.is_dir() { files_in(&path) } else { vec![path] };
+    let paths = fs::read_dir(folder)
+        .unwrap()
+        .map(|entry| entry.unwrap().path());
+    let files = |path: PathBuf| {
+        if path.is_dir() {
+            files_in(&path)
+        } else {
+            vec![path]
+        }
+    };
     paths.flat_map(files).collect()
 }
 

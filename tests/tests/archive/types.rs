@@ -16,10 +16,22 @@ const SAMPLES: &[(&str, &[&str])] = &[
     ("boolean", &["t", "f"]),
     ("smallint", &["-32768", "32767"]),
     ("bigint", &["-9223372036854775808", "9223372036854775807"]),
-    ("real", &["NaN", "-0", "Infinity", "1e-45", "0.1", "3.4028235e38"]),
-    ("float8", &["NaN", "-0", "-Infinity", "5e-324", "0.30000000000000004"]),
-    ("numeric", &["1.500", "0", "NaN", "-Infinity", "1e100", "-0.000000001"]),
-    ("numeric(38, 10)", &["-0.5", "9999999999999999999999999999.9999999999", "0"]),
+    (
+        "real",
+        &["NaN", "-0", "Infinity", "1e-45", "0.1", "3.4028235e38"],
+    ),
+    (
+        "float8",
+        &["NaN", "-0", "-Infinity", "5e-324", "0.30000000000000004"],
+    ),
+    (
+        "numeric",
+        &["1.500", "0", "NaN", "-Infinity", "1e100", "-0.000000001"],
+    ),
+    (
+        "numeric(38, 10)",
+        &["-0.5", "9999999999999999999999999999.9999999999", "0"],
+    ),
     ("numeric(5, 2)", &["NaN", "1.1"]),
     ("money", &["-12.34"]),
     ("text", &["", "\\N", "tab\there\r\n\\.\n", "é🦀 ' \"", " "]),
@@ -32,13 +44,22 @@ const SAMPLES: &[(&str, &[&str])] = &[
     ("uuid", &["a0eebc99-9c0b-4ef8-bb6d-6bb9bd380a11"]),
     ("date", &["2020-02-03", "4713-01-01 BC", "5874897-12-31"]),
     ("date", &["infinity", "-infinity", "1970-01-01"]),
-    ("timestamp", &["1969-12-31 23:59:59.999999", "0001-01-01 00:00 BC"]),
+    (
+        "timestamp",
+        &["1969-12-31 23:59:59.999999", "0001-01-01 00:00 BC"],
+    ),
     ("timestamp", &["294276-12-31 23:59:59.999999"]),
-    ("timestamptz", &["2021-03-28 01:30+05:45", "1800-01-01 00:00+00"]),
+    (
+        "timestamptz",
+        &["2021-03-28 01:30+05:45", "1800-01-01 00:00+00"],
+    ),
     ("timestamptz", &["-infinity"]),
     ("time", &["24:00", "00:00:00.000001"]),
     ("timetz", &["12:00+05:45"]),
-    ("interval", &["-1 mon +2 days -00:00:00.5", "25:00:00", "1 day"]),
+    (
+        "interval",
+        &["-1 mon +2 days -00:00:00.5", "25:00:00", "1 day"],
+    ),
     ("json", &["{ \"a\":1,\n\"a\": 1.0 }", "null"]),
     ("jsonb", &["{\"a\": [1.10, \"\\\\\"]}"]),
     ("xml", &["text <b>and</b> more"]),
@@ -83,7 +104,9 @@ async fn every_type_comes_back_exactly_whatever_the_database_prefers() {
     let database = tier.direct.value("SELECT current_database()").await;
     let prefer = async |settings: &[&str]| {
         for setting in settings {
-            tier.direct.run(&format!("ALTER DATABASE {database} SET {setting}")).await;
+            tier.direct
+                .run(&format!("ALTER DATABASE {database} SET {setting}"))
+                .await;
         }
     };
     prefer(&[
@@ -99,10 +122,19 @@ async fn every_type_comes_back_exactly_whatever_the_database_prefers() {
     assert_eq!(tier.moved("sample", "true").await.rows, 7);
     assert_eq!(tier.hot_rows("sample").await, 0);
 
-    prefer(&["search_path = public", "array_nulls = off", "xmloption = document"]).await;
-    let columns: String = (0..SAMPLES.len()).map(|at| format!("concat(\"c {at}\"), ")).collect();
-    tier.agrees(&format!("SELECT {columns} id, twice FROM sample")).await;
-    tier.agrees("SELECT \"c 3\", \"c 15\", \"c 10\" FROM sample ORDER BY 3, id").await;
+    prefer(&[
+        "search_path = public",
+        "array_nulls = off",
+        "xmloption = document",
+    ])
+    .await;
+    let columns: String = (0..SAMPLES.len())
+        .map(|at| format!("concat(\"c {at}\"), "))
+        .collect();
+    tier.agrees(&format!("SELECT {columns} id, twice FROM sample"))
+        .await;
+    tier.agrees("SELECT \"c 3\", \"c 15\", \"c 10\" FROM sample ORDER BY 3, id")
+        .await;
     assert_eq!(tier.restored("sample").await.rows, 7);
     tier.assert_tables_match().await;
 }
@@ -125,8 +157,17 @@ async fn pyarrow_reads_natural_types() {
 table = pq.read_table(sys.argv[1])
 for field, column in zip(table.schema, table.columns):
     print(field.name, field.type, *column.to_pylist(), sep='|')";
-    let ran = python().args(["-X", "utf8", "-c", script]).arg(path).output().await.unwrap();
-    assert!(ran.status.success(), "{}", String::from_utf8_lossy(&ran.stderr));
+    let ran = python()
+        .args(["-X", "utf8", "-c", script])
+        .arg(path)
+        .output()
+        .await
+        .unwrap();
+    assert!(
+        ran.status.success(),
+        "{}",
+        String::from_utf8_lossy(&ran.stderr)
+    );
     let expected = r"id|int64|1|2
 ok|bool|True|None
 small|int16|-3|None
@@ -153,13 +194,21 @@ async fn an_archive_of_format_1_still_opens() {
     let bytes = include_bytes!("fixtures/format-1.parquet");
     let tier = Tier::of(PLAIN).await;
     let fragment = decode(bytes.to_vec().into()).unwrap();
-    assert_eq!((fragment.table.as_str(), fragment.rows), ("public.reading", 2));
+    assert_eq!(
+        (fragment.table.as_str(), fragment.rows),
+        ("public.reading", 2)
+    );
 
     std::fs::write(tier.folder.path().join("format-1.parquet"), bytes).unwrap();
     tier.direct.run("DELETE FROM reading").await;
     tier.direct.run(include_str!("fixtures/format-1.sql")).await;
     tier.agrees("SELECT * FROM reading").await;
-    assert_eq!(tier.agrees("SELECT * FROM reading WHERE id > 2").await.pruned, 1);
+    assert_eq!(
+        tier.agrees("SELECT * FROM reading WHERE id > 2")
+            .await
+            .pruned,
+        1
+    );
     tier.restored("reading").await;
     tier.assert_tables_match().await;
 }
@@ -168,7 +217,10 @@ async fn an_archive_of_format_1_still_opens() {
 fn a_later_format_is_refused() {
     let mut bytes = include_bytes!("fixtures/format-1.parquet").to_vec();
     let mark = b"{\"version\":1";
-    let at = bytes.windows(mark.len()).position(|found| found == mark).unwrap();
+    let at = bytes
+        .windows(mark.len())
+        .position(|found| found == mark)
+        .unwrap();
     bytes[at + mark.len() - 1] = b'9';
     let error = decode(bytes.into()).unwrap_err();
     assert!(error.message.contains("later format version 9"), "{error}");

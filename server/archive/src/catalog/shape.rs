@@ -54,6 +54,8 @@ pub struct Seen {
     pub generated: Option<String>,
     /// Changes with any ALTER of the column.
     xmin: String,
+    /// ALTER ... TYPE makes the default anew.
+    default_oid: Option<u32>,
     /// The default that it was added with, which PostgreSQL keeps until the next rewrite.
     added_with: Vec<String>,
     /// The enum labels and composite fields within its type, by oid.
@@ -173,7 +175,9 @@ impl Column {
         let before = &self.seen;
         let retyped = before.type_name != now.type_name;
         // Any rewrite erases the default that a column was added with, and so touches its entry.
-        let altered = before.xmin != now.xmin && before.added_with == now.added_with;
+        let just_erased =
+            before.added_with != now.added_with && before.default_oid == now.default_oid;
+        let altered = before.xmin != now.xmin && !just_erased;
         let respelled = storage != Storage::Replaced
             && (before.spelling.iter())
                 .any(|(part, was)| now.spelling.get(part).is_some_and(|is| is != was));

@@ -43,6 +43,8 @@ SELECT json_build_object(
                 SELECT pg_get_expr(adbin, adrelid) FROM pg_attrdef
                 WHERE adrelid = c.oid AND adnum = a.attnum AND a.attgenerated <> ''),
             'xmin', a.xmin::text,
+            'default_oid', (
+                SELECT oid::bigint FROM pg_attrdef WHERE adrelid = c.oid AND adnum = a.attnum),
             'added_with', ARRAY(
                 SELECT DISTINCT array_to_string(m.attmissingval, '')
                 FROM below JOIN pg_attribute m ON m.attrelid = rel

@@ -33,8 +33,13 @@ pub async fn list(
     );
     session.write(&create).await?;
     let name = &table.shape.name;
-    let probe = format!("SELECT FROM {name} WHERE ({})", order.condition);
-    session.describe(&probe).await?;
+    // Pending writes may meet the condition, or refer to rows that do.
+    let sql =
+        "SELECT string_agg(DISTINCT format(' AND EXISTS (SELECT FROM %s)', conrelid::regclass), '')
+               FROM pg_constraint WHERE confrelid = $1 AND conparentid = 0";
+    let referring = session.value(sql, &[&table.shape.oid.to_string()]).await?;
+    let (condition, referring) = (&order.condition, referring.unwrap_or_default());
+    let probe = format!("SELECT FROM {name} WHERE ({condition}){referring}");
     archive.host.flush_for(session, &probe, &[]).await?;
 
     let begin = format!("BEGIN ISOLATION LEVEL REPEATABLE READ; LOCK {name} IN ACCESS SHARE MODE");
@@ -45,7 +50,7 @@ pub async fn list(
     let table_bytes = table_bytes(session, table).await?;
     let fragment_bytes = (archive.settings).fragment_bytes_for(&archive.device, table_bytes);
     let keys = sort_keys(session, table, order).await?;
-    let sql = listing(archive, table, &order.condition, &keys, fragment_bytes);
+    let sql = listing(archive, table, condition, &keys, fragment_bytes);
     // The condition may have subqueries, which deserve PostgreSQL's own plans.
     session.batch("SET LOCAL enable_nestloop = on").await?;
     session.run(&sql, &[]).await?;

@@ -30,10 +30,11 @@ pub fn freeze(sql: &str, now: &str) -> String {
 
 /// Whether what follows these words is certainly not a label.
 fn is_operand(before: &[Word]) -> bool {
-    let leads = ["select", "where", "on", "and", "or", "between", "from"];
+    let clauses = ["select", "distinct", "where", "on", "by", "having"];
+    let operators = ["and", "or", "between", "from", "when", "then", "else"];
     before.last().is_some_and(|last| match last.kind {
         TokenKind::Symbol => !last.is_any(&[")", "]"]),
-        _ => last.is_any(&leads),
+        _ => last.is_any(&clauses) || last.is_any(&operators),
     })
 }
 

@@ -8,6 +8,7 @@
 mod answer;
 mod clock;
 mod gather;
+mod pairs;
 mod params;
 mod plan;
 mod prune;
@@ -27,7 +28,7 @@ pub use side::Side;
 
 use crate::catalog::{Object, keeps_changing};
 use crate::job::{Job, Updates};
-use crate::limits::{MAX_CANDIDATE_PAIRS, MAX_PAIRS, MAX_SQL_BYTES, MAX_TRIES};
+use crate::limits::{MAX_SQL_BYTES, MAX_TRIES};
 use crate::pg::{Session, commas};
 use crate::{Archive, cache};
 use answer::Answer;
@@ -139,7 +140,7 @@ async fn take_snapshot(run: &mut Run<'_>, sides: &mut [Side]) -> Result<bool> {
             return run.session.batch("ROLLBACK").await.map(|_| false);
         }
         side.fragments = Object::fragments(run.session, &side.table).await?;
-        run.grow(&side.copy_hot()).await?;
+        side.hot_rows = run.grow(&side.copy_hot()).await?;
     }
     run.session.batch("COMMIT").await.map(|_| true)
 }
@@ -148,7 +149,7 @@ async fn execute(run: &mut Run<'_>, plan: &Plan, mut answer: Answer) -> Result<(
     let sides = &plan.sides[..];
     let has_large = sides.iter().any(|side| !side.apart().is_empty());
     let streams = plan.is_row_by_row && !has_large;
-    match pairs(plan, &run.job.archive, has_large) {
+    match pairs::choose(plan, &run.job.archive.settings, has_large) {
         Some(pairs) if streams => stream(run, plan, pairs, &mut answer).await?,
         None if streams && sides.len() == 1 => {
             stream(run, plan, singles(sides), &mut answer).await?
@@ -167,58 +168,6 @@ async fn execute(run: &mut Run<'_>, plan: &Plan, mut answer: Answer) -> Result<(
         }
     }
     answer.finish(run).await
-}
-
-/// The subqueries of a join that is best run on pairs. They can fetch a fragment many times, so
-/// reading each side once is better if both are archived and fit in the work space.
-fn pairs(plan: &Plan, archive: &Archive, has_large: bool) -> Option<Vec<Pair>> {
-    let (Some(columns), [left, right]) = (&plan.join_columns, &plan.sides[..]) else {
-        return None;
-    };
-    let (m, n) = (left.fragments.len(), right.fragments.len());
-    let sizes = |side: &Side| {
-        side.fragments
-            .iter()
-            .map(|f| f.staged_bytes)
-            .collect::<Vec<_>>()
-    };
-    let sizes = [sizes(left), sizes(right)];
-    let total_bytes: u64 = sizes.iter().flatten().sum();
-    let pair_bytes: u64 = sizes.iter().filter_map(|all| all.iter().max()).sum();
-    let is_better = m == 0 || n == 0 || has_large || total_bytes > archive.settings.work_bytes;
-    let joins_on_large = [left, right]
-        .iter()
-        .any(|side| !side.apart().is_disjoint(&columns[side.place]));
-    if !is_better || joins_on_large || pair_bytes > archive.settings.cache_bytes {
-        return None;
-    }
-    let keys = |side: &'_ Side| {
-        let ids = plan.equal.iter().map(|ids| ids[side.place]);
-        let key = |id| side.columns().find(|column| column.id == id).cloned();
-        ids.map(key).collect::<Vec<_>>()
-    };
-    let keys: Vec<_> = keys(left).into_iter().zip(keys(right)).collect();
-    let can_match = |&[a, b]: &Pair| {
-        let (Some(a), Some(b)) = (a, b) else {
-            return a.or(b).is_some();
-        };
-        !keys.iter().any(|(ours, theirs)| {
-            let ours = ours
-                .as_ref()
-                .and_then(|c| left.fragments[a].statistics_of(c));
-            let theirs = theirs
-                .as_ref()
-                .and_then(|c| right.fragments[b].statistics_of(c));
-            ours.zip(theirs).is_some_and(|(x, y)| x.is_disjoint(y))
-        })
-    };
-    if m * n > MAX_CANDIDATE_PAIRS {
-        return None;
-    }
-    let pieces = |count| (0..count).map(Some).chain([None]);
-    let all = pieces(m).flat_map(|a| pieces(n).map(move |b| [a, b]));
-    let pairs: Vec<Pair> = all.filter(can_match).take(m + n + MAX_PAIRS + 1).collect();
-    (pairs.len() <= m + n + MAX_PAIRS).then_some(pairs)
 }
 
 /// Runs the user's statement on the hot rows, and then on each pair.

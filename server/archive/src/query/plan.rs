@@ -39,11 +39,11 @@ impl Plan {
             table.check_readable(false)?;
             tables.push(table);
         }
-        let has_aggregate = check_functions(session, &select.words).await?;
         let names = Names {
             select: &select,
             tables: &tables,
         };
+        let has_aggregate = check_functions(session, &names.functions()).await?;
         let moving_params = params.texts().any(names_a_moment);
         let is_steady = |range: Range<usize>| {
             let words = &select.words[range];
@@ -93,7 +93,7 @@ impl Plan {
 }
 
 /// Refuses functions that could make the answer inconsistent. Returns whether any aggregates.
-async fn check_functions(session: &mut Session, words: &[Word]) -> Result<bool> {
+async fn check_functions(session: &mut Session, names: &BTreeSet<&str>) -> Result<bool> {
     #[derive(serde::Deserialize)]
     struct Function {
         name: String,
@@ -107,8 +107,8 @@ async fn check_functions(session: &mut Session, words: &[Word]) -> Result<bool> 
                                       OR proname ~ '^(table|schema|database)_to_xml') AS reads
         FROM pg_proc p JOIN pg_language l ON l.oid = prolang
         WHERE proname = ANY (ARRAY(SELECT json_array_elements_text($1))::name[])";
-    let names: BTreeSet<&str> = called(words).collect();
-    let functions: Vec<Function> = session.all(sql, &[&json(&names)]).await?;
+
+    let functions: Vec<Function> = session.all(sql, &[&json(names)]).await?;
     for function in &functions {
         let name = &function.name;
         if function.is_volatile {
@@ -123,7 +123,9 @@ async fn check_functions(session: &mut Session, words: &[Word]) -> Result<bool> 
             );
         }
     }
-    Ok(functions.iter().any(|function| function.aggregates))
+    // These two are syntax, which the catalog has under other names.
+    let is_syntax = names.contains("json_arrayagg") || names.contains("json_objectagg");
+    Ok(is_syntax || functions.iter().any(|function| function.aggregates))
 }
 
 /// The one table on which the term makes sense by itself, if there is just one.
@@ -164,6 +166,17 @@ struct Names<'a> {
 }
 
 impl Names<'_> {
+    /// Those that could be called, counting `t.count`, which means `count(t)`.
+    fn functions(&self) -> BTreeSet<&str> {
+        let select = self.select;
+        let is_elsewhere =
+            |&(at, _): &(usize, _)| !select.tables.iter().any(|table| table.name.contains(&at));
+        let triples = select.words.windows(3).enumerate().filter(is_elsewhere);
+        let fields = triples.filter(|(_, words)| words[1].is(".") && self.column(words).is_none());
+        let fields = fields.filter_map(|(_, words)| words[2].name());
+        called(&select.words).chain(fields).collect()
+    }
+
     /// The columns of a table that these words could use. `None` if they use its whole row.
     fn columns(&self, side: usize, range: Range<usize>) -> Option<BTreeSet<i32>> {
         let (select, shape) = (self.select, &self.tables[side].shape);

@@ -29,11 +29,14 @@ pub async fn prune(
     }
     let mut filter = side.filter(&BTreeSet::new());
     for condition in &side.conditions {
+        let mut terms = Vec::new();
         for (column, sign, bound) in time_bounds(select, side, condition) {
-            if let Some(bound) = evaluate(session, column, bound, params).await? {
-                filter += &format!(" AND {} {sign} {}", column.sql_name(), literal(&bound));
-            }
+            let term =
+                |bound: String| format!(" AND {} {sign} {}", column.sql_name(), literal(&bound));
+            terms.push(evaluate(session, column, bound, params).await?.map(term));
         }
+        // If one end of a BETWEEN is no time, the condition goes on, perhaps with OR.
+        filter.extend(terms.into_iter().collect::<Option<String>>());
     }
     // On the table itself, the planner would also trust constraints that old rows may not meet.
     let explain = format!(

@@ -21,6 +21,7 @@ pub struct Side {
     /// A row that fails one of these plays no part in the answer.
     pub conditions: Vec<Condition>,
     pub fragments: Vec<Arc<Object>>,
+    pub hot_rows: u64,
 }
 
 pub struct Condition {
@@ -40,6 +41,7 @@ impl Side {
             used,
             conditions: Vec::new(),
             fragments: Vec::new(),
+            hot_rows: 0,
         }
     }
 
