@@ -59,25 +59,30 @@ impl Drives {
         found.map(|(number, _)| number)
     }
 
+    /// What a fetch would take from where this drive stands.
+    pub fn cost(&self, number: usize, platter: PlatterId, fragment: Fragment) -> Cost {
+        let drive = &self.all[number];
+        let (switch_seconds, head) = match drive.platter == Some(platter) {
+            true => (0.0, drive.head),
+            false => (self.device.switch_seconds(), 0),
+        };
+        Cost {
+            switch_seconds,
+            seek_seconds: self.device.seek_seconds(head.abs_diff(fragment.offset)),
+            transfer_seconds: self.device.transfer_seconds(fragment.bytes),
+        }
+    }
+
     /// Also says whether the drive had to switch.
     pub fn start(&mut self, number: usize, platter: PlatterId, fragment: Fragment) -> (Cost, bool) {
-        let drive = &mut self.all[number];
-        let switches = drive.platter != Some(platter);
-        let (switch_seconds, head) = match switches {
-            true => (self.device.switch_seconds(), 0),
-            false => (0.0, drive.head),
-        };
+        let cost = self.cost(number, platter, fragment);
+        let switches = self.all[number].platter != Some(platter);
         self.fetches += 1;
-        *drive = Drive {
+        self.all[number] = Drive {
             platter: Some(platter),
             head: fragment.offset.saturating_add(fragment.bytes),
             fetching: Some(fragment.id),
             last_used: self.fetches,
-        };
-        let cost = Cost {
-            switch_seconds,
-            seek_seconds: self.device.seek_seconds(head.abs_diff(fragment.offset)),
-            transfer_seconds: self.device.transfer_seconds(fragment.bytes),
         };
         (cost, switches)
     }

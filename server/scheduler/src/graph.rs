@@ -3,7 +3,7 @@
 //! Invariant: a subquery whose fragments are all cached or in flight does not wait. It claims them,
 //! and they cannot be evicted until it has finished or been set aside.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use rustc_hash::FxHashMap;
 
@@ -25,6 +25,8 @@ pub struct Node {
     pub place: Place,
     /// Every unfinished subquery on it.
     pub users: BTreeSet<SubqueryId>,
+    /// The query and the other fragment of those that are waiting joins.
+    joins: BTreeMap<SubqueryId, (QueryId, FragmentId)>,
     pub waiting: u64,
     /// Waiting subqueries that lack no other fragment.
     pub completes: u64,
@@ -40,11 +42,14 @@ impl Node {
     }
 }
 
+#[derive(Clone, Copy)]
 struct Edge {
     query: QueryId,
     first: FragmentId,
     second: Option<FragmentId>,
     stage: Stage,
+    /// The sizes of its two sides, multiplied. A selection counts as a join with itself.
+    work: u64,
 }
 
 pub struct Graph {
@@ -93,13 +98,13 @@ impl Graph {
         ids.into_iter().flatten().map(|id| self.node(id))
     }
 
-    /// The other fragment of each waiting join on this one.
+    /// The query and the other fragment of each waiting join on this one.
+    pub fn joins(&self, id: FragmentId) -> impl Iterator<Item = (QueryId, FragmentId)> {
+        self.node(id).joins.values().copied()
+    }
+
     pub fn partners(&self, id: FragmentId) -> impl Iterator<Item = FragmentId> {
-        self.node(id).users.iter().filter_map(move |user| {
-            let edge = &self.edges[user];
-            let second = edge.second.filter(|_| edge.stage == Stage::Waiting)?;
-            Some(if second == id { edge.first } else { second })
-        })
+        self.joins(id).map(|(_, partner)| partner)
     }
 
     /// Adds a subquery, set aside.
@@ -116,6 +121,7 @@ impl Graph {
                 platter: platter(&fragment),
                 place: Place::Absent,
                 users: BTreeSet::new(),
+                joins: BTreeMap::new(),
                 waiting: 0,
                 completes: 0,
                 joined_bytes: 0,
@@ -129,6 +135,7 @@ impl Graph {
             first: subquery.first.id,
             second: subquery.second.map(|fragment| fragment.id),
             stage: Stage::Aside,
+            work: work(subquery),
         };
         self.edges.insert(id, edge);
         self.queue.shift(query, id, None, Some(Stage::Aside));
@@ -165,19 +172,33 @@ impl Graph {
         if from == to {
             return;
         }
-        let (first, second) = (edge.first, edge.second);
+        let edge = *edge;
         self.queue.shift(edge.query, id, Some(from), Some(to));
         if from.claims() && to.claims() {
             return;
         }
-        self.account(first, second, from, to);
-        if let Some(second) = second {
-            self.account(second, Some(first), from, to);
+        if to == Stage::Waiting {
+            *self.queue.waiting_work(edge.query) += u128::from(edge.work);
+        } else if from == Stage::Waiting {
+            *self.queue.waiting_work(edge.query) -= u128::from(edge.work);
+        }
+        self.account(id, edge.first, edge.second, from);
+        if let Some(second) = edge.second {
+            self.account(id, second, Some(edge.first), from);
         }
     }
 
     /// Updates one end of an edge that changed its stage.
-    fn account(&mut self, id: FragmentId, partner: Option<FragmentId>, from: Stage, to: Stage) {
+    fn account(
+        &mut self,
+        sub: SubqueryId,
+        id: FragmentId,
+        partner: Option<FragmentId>,
+        from: Stage,
+    ) {
+        let Edge {
+            query, stage: to, ..
+        } = self.edges[&sub];
         let (completes, joined_bytes) = match partner.map(|partner| self.node(partner)) {
             None => (1, 0),
             Some(partner) if partner.place == Place::Absent => (0, 0),
@@ -188,6 +209,7 @@ impl Graph {
         self.update(id, |node| {
             if from == Stage::Waiting {
                 node.waiting -= 1;
+                node.joins.remove(&sub);
                 node.completes -= completes;
                 node.joined_bytes -= joined_bytes;
             } else if from.claims() {
@@ -195,6 +217,8 @@ impl Graph {
             }
             if to == Stage::Waiting {
                 node.waiting += 1;
+                node.joins
+                    .extend(partner.map(|partner| (sub, (query, partner))));
                 node.completes += completes;
                 node.joined_bytes += joined_bytes;
             } else if to.claims() {
@@ -252,4 +276,10 @@ impl Graph {
             self.nodes.remove(&id);
         }
     }
+}
+
+/// In square kibibytes, so that the product of any likely sizes fits.
+fn work(subquery: &Subquery) -> u64 {
+    let side = |fragment: Fragment| fragment.bytes.div_ceil(1024).max(1);
+    side(subquery.first).saturating_mul(side(subquery.second.unwrap_or(subquery.first)))
 }

@@ -40,6 +40,8 @@ pub struct Index {
     strategy: Strategy,
     pub wanted: BTreeMap<PlatterId, Wanted>,
     pub evictable: BTreeSet<Victim>,
+    /// Resident, with subqueries waiting.
+    pub active: BTreeSet<FragmentId>,
     pub totals: Totals,
 }
 
@@ -49,8 +51,12 @@ pub struct Totals {
     pub resident: u128,
     pub resident_bytes: u128,
     pub evictable_bytes: u128,
+    /// Evictable, with no subquery waiting.
+    pub spare_bytes: u128,
     /// The paper's `a`: resident, with subqueries waiting.
     pub active_bytes: u128,
+    /// Waiting joins that have one fragment resident.
+    pub half_resident_joins: u128,
     /// The paper's `b`: absent, and joined with something resident.
     pub joining_bytes: u128,
     /// Absent or resident, with subqueries waiting.
@@ -70,12 +76,16 @@ impl Totals {
             change(&mut self.resident_bytes, bytes);
             if node.waiting > 0 {
                 change(&mut self.active_bytes, bytes);
+                change(&mut self.half_resident_joins, node.waiting.into());
             }
         } else if node.joined_bytes > 0 {
             change(&mut self.joining_bytes, bytes);
         }
         if node.is_evictable() {
             change(&mut self.evictable_bytes, bytes);
+            if node.waiting == 0 {
+                change(&mut self.spare_bytes, bytes);
+            }
         }
     }
 }
@@ -86,12 +96,16 @@ impl Index {
             strategy,
             wanted: BTreeMap::new(),
             evictable: BTreeSet::new(),
+            active: BTreeSet::new(),
             totals: Totals::default(),
         }
     }
 
     pub fn insert(&mut self, node: &Node) {
         self.totals.apply(node, |total, part| *total += part);
+        if self.is_active(node) {
+            self.active.insert(node.fragment.id);
+        }
         if node.is_evictable() {
             self.evictable.insert(self.victim(node));
         } else if self.is_wanted(node) {
@@ -109,6 +123,9 @@ impl Index {
 
     pub fn remove(&mut self, node: &Node) {
         self.totals.apply(node, |total, part| *total -= part);
+        if self.is_active(node) {
+            self.active.remove(&node.fragment.id);
+        }
         if node.is_evictable() {
             self.evictable.remove(&self.victim(node));
         } else if self.is_wanted(node) {
@@ -130,6 +147,10 @@ impl Index {
     /// The baseline fetches by arrival alone, and is spared these orders.
     fn is_wanted(&self, node: &Node) -> bool {
         self.strategy == Strategy::Paper && node.place == Place::Absent && node.waiting > 0
+    }
+
+    fn is_active(&self, node: &Node) -> bool {
+        self.strategy == Strategy::Paper && node.place != Place::Absent && node.waiting > 0
     }
 
     fn victim(&self, node: &Node) -> Victim {

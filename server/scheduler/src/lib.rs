@@ -38,7 +38,7 @@ mod policy;
 mod profile;
 mod queue;
 mod scheduler;
-mod snapshot;
+pub mod simulate;
 
 pub use device::{Cost, Device, Platters};
 pub use model::{
@@ -46,5 +46,4 @@ pub use model::{
     SubqueryId,
 };
 pub use profile::MAX_DRIVES;
-pub use scheduler::Scheduler;
-pub use snapshot::{Counters, DriveStatus, QueryStatus, Snapshot};
+pub use scheduler::{Counters, DriveStatus, QueryStatus, Scheduler, Snapshot};

@@ -106,6 +106,9 @@ pub struct Limits {
     pub running_per_query: usize,
     /// How often the query at the front of the line may be overtaken before it is served.
     pub patience: u64,
+    /// The most subqueries that one decision weighs. With more to weigh, and so always at 0, the
+    /// paper's rules decide unweighted.
+    pub weighed: usize,
 }
 
 impl Default for Limits {
@@ -114,6 +117,7 @@ impl Default for Limits {
             subqueries: 1_000_000,
             running_per_query: 1,
             patience: 256,
+            weighed: 4096,
         }
     }
 }

@@ -64,6 +64,11 @@ impl Device {
         }
     }
 
+    /// Whether this is that profile in every figure, and not only in name.
+    pub fn is_built_in(&self, name: &str) -> bool {
+        Device::built_in(name).is_ok_and(|device| device == *self)
+    }
+
     /// Reads a profile. Errors start with `origin`, the file's name, and the line.
     pub fn parse(origin: &str, text: &str) -> Result<Device> {
         let source = Source { origin, text };

@@ -29,6 +29,8 @@ impl Stage {
 pub struct Query {
     stages: [BTreeSet<SubqueryId>; 5],
     turn: Option<u64>,
+    /// The sum over its waiting subqueries of their fragments' sizes multiplied.
+    pub waiting_work: u128,
 }
 
 impl Query {
@@ -90,11 +92,17 @@ impl Queue {
         }
     }
 
-    /// The oldest waiting subquery of each query, in the order of the line, with the query's turn.
-    pub fn line(&self) -> impl Iterator<Item = (u64, SubqueryId)> {
-        self.line.iter().filter_map(|(&turn, query)| {
-            Some((turn, *self.queries[query].at(Stage::Waiting).first()?))
-        })
+    pub fn waiting_work(&mut self, id: QueryId) -> &mut u128 {
+        &mut self
+            .queries
+            .get_mut(&id)
+            .expect("it has a subquery")
+            .waiting_work
+    }
+
+    /// Each query's turn and its waiting subqueries, in the order of the line.
+    pub fn line(&self) -> impl Iterator<Item = (u64, &BTreeSet<SubqueryId>)> {
+        (self.line.iter()).map(|(&turn, query)| (turn, self.queries[query].at(Stage::Waiting)))
     }
 
     /// A ready subquery whose query has fewer than `most` running.

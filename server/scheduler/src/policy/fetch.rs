@@ -3,12 +3,18 @@
 
 use std::cmp::Reverse;
 
-use rustc_hash::FxHashSet;
-
-use super::{Plan, View};
-use crate::PlatterId;
-use crate::graph::{Node, Place};
+use super::appraisal::Appraisal;
+use super::{Decision, Lack, View};
+use crate::FragmentId;
+use crate::graph::Node;
 use crate::index::{Wanted, rank};
+
+/// A fragment, and the drive to fetch it on.
+type Choice<'a> = (&'a Node, usize);
+
+/// A switch or a seek also leaves a place that the drive will have to come back to, so a weighed
+/// choice counts it at this multiple of its time.
+const DETOUR_FACTOR: f64 = 3.0;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Among {
@@ -17,36 +23,27 @@ enum Among {
     All,
 }
 
-impl View<'_> {
+impl<'a> View<'a> {
     pub fn pressure(&self) -> f64 {
         let totals = &self.graph.index.totals;
         (totals.active_bytes + totals.joining_bytes) as f64 / self.cache_bytes.max(1) as f64
     }
 
-    pub(super) fn policy_2(&self) -> Option<Plan> {
-        if self.graph.index.wanted.is_empty() {
-            return None;
-        }
+    pub(super) fn policy_2(&self) -> Decision {
         let has_room = self.pressure() <= self.threshold();
-        // Two passes over a tape, one for the joins and one for the rest, would double its seeks.
-        if has_room
-            && self.seeks_dominate()
-            && let Some((node, drive)) = self.on_loaded(Among::All)
-            && self.may_start(node)
-        {
-            return self.with_room(node, drive);
+        let is_weighed = !has_room && self.pressure() > 1.0 && self.can_appraise();
+        if is_weighed && self.is_crowded() {
+            return Decision::Wait(Lack::Relief);
         }
-        let unrelated = || {
-            let (node, drive) = self
-                .on_loaded(Among::All)
-                .or_else(|| self.on_unloaded(Among::All))?;
-            self.may_start(node).then_some((node, drive))
+        let appraisal = is_weighed.then(|| self.appraise());
+        let choice = match &appraisal {
+            Some(appraisal) => self.most_gainful(appraisal),
+            None if has_room => self.with_room(),
+            None => self.completing(),
         };
-        let (node, drive) = self
-            .on_loaded(Among::Completing)
-            .or_else(|| has_room.then(unrelated)?)
-            .or_else(|| self.on_unloaded(Among::Completing))?;
-        self.with_room(node, drive)
+        choice.map_or(Decision::Wait(Lack::Choice), |(node, drive)| {
+            self.make_room(node, drive, appraisal.as_ref())
+        })
     }
 
     /// The pressure above which the cache has no room: a switch's time over a transfer's.
@@ -60,9 +57,29 @@ impl View<'_> {
     }
 
     fn average_transfer_seconds(&self) -> f64 {
+        self.drives.device.transfer_seconds(self.average_bytes())
+    }
+
+    /// Of the fragments that subqueries are waiting on.
+    pub(super) fn average_bytes(&self) -> u64 {
         let totals = &self.graph.index.totals;
-        let bytes = (totals.needed_bytes / totals.needed.max(1)).max(1);
-        self.drives.device.transfer_seconds(bytes as u64)
+        (totals.needed_bytes / totals.needed.max(1)).max(1) as u64
+    }
+
+    /// With room in the cache, fragments that join with nothing in it may be fetched too.
+    fn with_room(&self) -> Option<Choice<'a>> {
+        // Two passes over a tape, one for the joins and one for the rest, would double its seeks.
+        let choice = match self.seeks_dominate() {
+            true => self.sweep(),
+            false => (self.on_loaded(Among::All)).or_else(|| self.on_unloaded(Among::All)),
+        };
+        choice
+            .filter(|(node, _)| self.may_start(node))
+            .or_else(|| self.completing())
+    }
+
+    fn completing(&self) -> Option<Choice<'a>> {
+        (self.on_loaded(Among::Completing)).or_else(|| self.on_unloaded(Among::Completing))
     }
 
     /// Half a join never displaces another half: they could go on displacing each other for ever.
@@ -72,32 +89,35 @@ impl View<'_> {
     }
 
     /// The best fetch that needs no switch.
-    fn on_loaded(&self, among: Among) -> Option<(&Node, usize)> {
-        let choices = self.drives.idle().filter_map(|(number, drive)| {
-            let wanted = self.graph.index.wanted.get(&drive.platter?)?;
-            Some((self.within(wanted, drive.head, among)?, number))
-        });
+    fn on_loaded(&self, among: Among) -> Option<Choice<'a>> {
+        let choices = self
+            .loaded()
+            .filter_map(|(wanted, head, drive)| Some((self.within(wanted, head, among)?, drive)));
         choices.min_by_key(|(node, _)| rank(node))
     }
 
-    /// The first fetch from the platter most worth loading.
-    fn on_unloaded(&self, among: Among) -> Option<(&Node, usize)> {
+    /// What is wanted from each idle drive's platter, with the drive's head and its number.
+    fn loaded(&self) -> impl Iterator<Item = (&'a Wanted, u64, usize)> {
         let wanted = &self.graph.index.wanted;
+        (self.drives.idle())
+            .filter_map(|(number, drive)| Some((wanted.get(&drive.platter?)?, drive.head, number)))
+    }
+
+    /// The first fetch from the platter most worth loading.
+    fn on_unloaded(&self, among: Among) -> Option<Choice<'a>> {
         let merit = |wanted: &Wanted| match among {
             Among::Completing => (wanted.joined_bytes, wanted.waiting),
             Among::All => (0, wanted.waiting),
         };
-        let (&platter, best) = (wanted.iter())
+        let (&platter, best) = (self.graph.index.wanted.iter())
             .filter(|(_, wanted)| among == Among::All || !wanted.completing_by_offset.is_empty())
             .filter(|(platter, _)| !self.drives.holds(**platter))
             .min_by_key(|(_, wanted)| Reverse(merit(wanted)))?;
-        let worth = |platter: PlatterId| wanted.get(&platter).map_or(0, |wanted| wanted.waiting);
-        let drive = self.drives.for_platter(platter, worth)?;
-        Some((self.within(best, 0, among)?, drive))
+        Some((self.within(best, 0, among)?, self.drive_for(platter)?))
     }
 
     /// The next fragment of one platter.
-    fn within(&self, wanted: &Wanted, head: u64, among: Among) -> Option<&Node> {
+    fn within(&self, wanted: &Wanted, head: u64, among: Among) -> Option<&'a Node> {
         if !self.seeks_dominate() {
             let best = self.graph.node(wanted.by_rank.first()?.id);
             return (among == Among::All || best.completes > 0).then_some(best);
@@ -107,35 +127,53 @@ impl View<'_> {
             Among::All => &wanted.by_offset,
         };
         // Forwards only, since a fragment read backwards pays for a seek even beside the last.
-        let ahead = by_offset.range((head, crate::FragmentId(0))..).next();
+        let ahead = by_offset.range((head, FragmentId(0))..).next();
         let (_, id) = ahead.or(by_offset.first())?;
         Some(self.graph.node(*id))
     }
 
-    fn with_room(&self, node: &Node, drive: usize) -> Option<Plan> {
-        let fragment = node.fragment.id;
-        let partners = self.graph.partners(fragment);
-        let resident = partners.filter(|&id| self.graph.node(id).place != Place::Absent);
-        let resident: Vec<_> = resident.collect();
-        let sparing = |kept: &[_]| {
-            let kept: FxHashSet<_> = kept.iter().copied().collect();
-            self.victims(self.bytes(fragment), &kept)
-        };
-        let victims = sparing(&resident).or_else(|| {
-            // One partner stays, so that the fetch finishes a subquery.
-            let most_work = resident
+    /// Carries on along a loaded tape. At its end, starts the pass that serves the most subqueries
+    /// for its winding and switching: going back for a few latecomers can cost more than a switch.
+    fn sweep(&self) -> Option<Choice<'a>> {
+        let onward = self.loaded().find_map(|(wanted, head, drive)| {
+            let (_, id) = wanted.by_offset.range((head, FragmentId(0))..).next()?;
+            Some((self.graph.node(*id), drive))
+        });
+        onward.or_else(|| {
+            let passes = self
+                .graph
+                .index
+                .wanted
                 .iter()
-                .max_by_key(|&&id| self.graph.node(id).waiting)?;
-            self.is_stuck().then(|| sparing(&[*most_work]))?
-        })?;
-        let loses_work = victims.iter().any(|&id| self.graph.node(id).waiting > 0);
-        if loses_work && (node.completes == 0 || !self.is_stuck()) {
-            return None;
-        }
-        Some(Plan {
-            victims,
-            fragment,
-            drive,
+                .filter_map(|(&platter, wanted)| {
+                    let drive = self.drive_for(platter)?;
+                    let (&(start, id), &(end, _)) =
+                        (wanted.by_offset.first()?, wanted.by_offset.last()?);
+                    let node = self.graph.node(id);
+                    let cost = self.drives.cost(drive, platter, node.fragment);
+                    let winding_seconds = self.drives.device.seek_seconds(end - start);
+                    let seconds = cost.switch_seconds + cost.seek_seconds + winding_seconds;
+                    Some((seconds / wanted.waiting as f64, (node, drive)))
+                });
+            passes
+                .min_by(|a, b| a.0.total_cmp(&b.0))
+                .map(|(_, choice)| choice)
         })
+    }
+
+    /// The fetch that gains the most for each second of a drive's time.
+    fn most_gainful(&self, appraisal: &Appraisal<'a>) -> Option<Choice<'a>> {
+        let offers = appraisal.gains.iter().filter_map(|&(node, gain)| {
+            let drive = self.drive_for(node.platter)?;
+            let cost = self.drives.cost(drive, node.platter, node.fragment);
+            let seconds =
+                cost.transfer_seconds + DETOUR_FACTOR * (cost.switch_seconds + cost.seek_seconds);
+            let share = cost.transfer_seconds / seconds.max(f64::MIN_POSITIVE);
+            Some((gain * share, (node, drive)))
+        });
+        let by_rank = |choice: &Choice| Reverse(rank(choice.0));
+        let best =
+            offers.max_by(|a, b| a.0.total_cmp(&b.0).then(by_rank(&a.1).cmp(&by_rank(&b.1))));
+        best.map(|(_, choice)| choice)
     }
 }

@@ -1,5 +1,6 @@
 //! Chooses the next fetch, and what makes room for it. Reads the graph and changes nothing.
 
+mod appraisal;
 mod evict;
 mod fcfs;
 mod fetch;
@@ -10,9 +11,26 @@ use rustc_hash::FxHashSet;
 use crate::drives::Drives;
 use crate::graph::Graph;
 use crate::queue::Stage;
-use crate::{FragmentId, Strategy, SubqueryId};
+use crate::{FragmentId, PlatterId, Strategy, SubqueryId};
 
 pub use patience::Patience;
+
+pub enum Decision {
+    Start(Plan),
+    Wait(Lack),
+}
+
+/// Why no fetch starts.
+#[derive(Clone, Copy)]
+pub enum Lack {
+    /// Nothing is wanted that an idle drive can reach.
+    Choice,
+    /// Room, or perhaps a drive.
+    Room,
+    RoomFor(FragmentId),
+    /// The cache is too crowded for a choice to be worth weighing.
+    Relief,
+}
 
 pub struct Plan {
     pub victims: Vec<FragmentId>,
@@ -25,12 +43,19 @@ pub struct View<'a> {
     drives: &'a Drives,
     cache_bytes: u128,
     strategy: Strategy,
+    max_appraised: usize,
     /// In use by paused queries, and so not worth waiting for.
     stalled: FxHashSet<FragmentId>,
 }
 
 impl<'a> View<'a> {
-    pub fn new(graph: &'a Graph, drives: &'a Drives, cache_bytes: u64, strategy: Strategy) -> Self {
+    pub fn new(
+        graph: &'a Graph,
+        drives: &'a Drives,
+        cache_bytes: u64,
+        strategy: Strategy,
+        max_appraised: usize,
+    ) -> Self {
         let stalled = (graph.queue.paused.iter())
             .flat_map(|query| graph.queue.queries[query].at(Stage::Running))
             .flat_map(|&running| graph.needs(running))
@@ -40,22 +65,46 @@ impl<'a> View<'a> {
             drives,
             cache_bytes: cache_bytes.into(),
             strategy,
+            max_appraised,
             stalled: stalled.collect(),
         }
     }
 
-    /// `None` if no fetch should start until something else happens.
-    pub fn plan(&self, overdue: Option<SubqueryId>) -> Option<Plan> {
-        self.drives.idle().next()?;
-        match (overdue, self.strategy) {
+    pub fn decide(&self, overdue: Option<SubqueryId>) -> Decision {
+        if self.drives.idle().next().is_none() || self.graph.queue.waiting.is_empty() {
+            return Decision::Wait(Lack::Choice);
+        }
+        let plan = match (overdue, self.strategy) {
             (Some(overdue), _) => self.in_order([overdue].into_iter()),
             (None, Strategy::Fcfs) => self.first_come(),
-            // What the policy prefers may not fit beside a paused query's fragments.
-            (None, Strategy::Paper) => self.policy_2().or_else(|| {
-                let (_, front) = self.front().filter(|_| self.is_stuck())?;
-                self.in_order([front].into_iter())
-            }),
-        }
+            (None, Strategy::Paper) => match self.policy_2() {
+                // What the policy prefers may not fit beside a paused query's fragments.
+                Decision::Wait(_) if self.is_stuck() => {
+                    self.in_order(self.front().map(|(_, front)| front).into_iter())
+                }
+                decision => return decision,
+            },
+        };
+        plan.map_or(Decision::Wait(Lack::Room), Decision::Start)
+    }
+
+    /// Whether to decide again, now that a subquery has released a fragment.
+    pub fn may_be_met(&self, lack: Lack) -> bool {
+        self.is_stuck()
+            || match lack {
+                Lack::Choice => false,
+                Lack::Room => true,
+                Lack::Relief => !self.is_crowded(),
+                Lack::RoomFor(fragment) => self.may_have_room(fragment),
+            }
+    }
+
+    /// A switch displaces the platter with the fewest subqueries waiting on it.
+    fn drive_for(&self, platter: PlatterId) -> Option<usize> {
+        let wanted = &self.graph.index.wanted;
+        self.drives.for_platter(platter, |loaded| {
+            wanted.get(&loaded).map_or(0, |w| w.waiting)
+        })
     }
 
     /// Whether only paused queries have anything under way, so that no event is due.

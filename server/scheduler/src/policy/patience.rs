@@ -44,7 +44,9 @@ impl View<'_> {
         let queue = &self.graph.queue;
         let fits = |&(_, subquery): &Front| self.fits(subquery);
         match self.strategy {
-            Strategy::Paper => queue.line().find(fits),
+            Strategy::Paper => (queue.line())
+                .flat_map(|(turn, waiting)| waiting.iter().map(move |&id| (turn, id)))
+                .find(fits),
             Strategy::Fcfs => queue.waiting.iter().map(|&id| (id.0, id)).find(fits),
         }
     }

@@ -1,5 +1,7 @@
 //! The scheduler's state, for status.
 
+use super::Scheduler;
+use crate::queue::Stage;
 use crate::{Cost, FragmentId, PlatterId, QueryId};
 
 /// Totals since the scheduler was made.
@@ -51,4 +53,39 @@ pub struct QueryStatus {
     /// With their fragments cached, behind the query's running ones.
     pub ready: usize,
     pub running: usize,
+}
+
+impl Scheduler {
+    pub fn counters(&self) -> Counters {
+        self.counters
+    }
+
+    pub fn snapshot(&self) -> Snapshot {
+        let totals = &self.graph.index.totals;
+        let in_flight = self.drives.all.len() - self.drives.idle().count();
+        let drives = self.drives.all.iter().map(|drive| DriveStatus {
+            platter: self.device().platters.and(drive.platter),
+            fetching: drive.fetching,
+        });
+        let queue = &self.graph.queue;
+        let queries = queue.queries.iter().map(|(&id, query)| {
+            let count = |stage| query.at(stage).len();
+            QueryStatus {
+                query: id,
+                paused: queue.paused.contains(&id),
+                waiting: count(Stage::Aside) + count(Stage::Waiting) + count(Stage::Arriving),
+                ready: count(Stage::Ready),
+                running: count(Stage::Running),
+            }
+        });
+        Snapshot {
+            cache_bytes: self.cache_bytes,
+            used_bytes: totals.resident_bytes as u64,
+            cached_fragments: totals.resident as usize - in_flight,
+            pressure: self.view().pressure(),
+            drives: drives.collect(),
+            queries: queries.collect(),
+            counters: self.counters,
+        }
+    }
 }
