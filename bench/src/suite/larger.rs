@@ -9,6 +9,7 @@ use super::Options;
 use super::compare::{Side, compare};
 use super::drive::{self, Pace};
 use super::keyed::Ledger;
+use super::link::Door;
 use super::mixed::{BASE_BYTES, Mix, Shape, Skew};
 use super::report::Comparison;
 use super::stack::Stack;
@@ -59,7 +60,12 @@ pub async fn run(stack: &mut Stack, options: &Options) -> Result<Comparison> {
     // A load leaves whichever rows in memory, not the hot ones.
     let target = shape.target(TABLE, false);
     let reads = Mix::of(target, 0.0, WARM_UP_BATCH, SKEW);
-    let reads = reads.through(door.clone(), &Ledger::default(), 1);
+    let mut lenient = door.clone();
+    if let Door::Server { forwarded, .. } = &mut lenient {
+        // Under a small limit, a batch may lack more rows than the server will fetch.
+        *forwarded = true;
+    }
+    let reads = reads.through(lenient, &Ledger::default(), 1);
     let pace = Pace {
         callers: WARM_UP_CALLERS,
         connections: WARM_UP_CALLERS,
