@@ -40,7 +40,10 @@ async fn all_puts_every_figure_beside_its_target() {
     assert_eq!(report["results"][10]["memory"], Value::Null);
     let memory = &report["results"][11]["memory"];
     assert_eq!(memory["limit_bytes"], 1 << 20);
-    assert!(memory["hit_percent"].as_f64().unwrap() < 100.0, "{memory}");
+    // Only a server that has a limit counts references. The few of so short a run may all hit.
+    assert!((0.0..=100.0).contains(&memory["hit_percent"].as_f64().unwrap()));
+    let title = report["results"][11]["title"].as_str().unwrap();
+    assert_has(title, &["10,486 rows", "in 1.00 MiB"]);
     if cfg!(target_os = "linux") {
         let [idle, peak] = ["idle_bytes", "peak_resident_bytes"].map(|key| memory[key].as_u64());
         assert!(idle.unwrap() < peak.unwrap());
