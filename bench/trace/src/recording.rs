@@ -139,7 +139,8 @@ struct Reader<R> {
     input: R,
     trace: Trace,
     objects: HashMap<u32, u16>,
-    keys: HashMap<(u16, u64), u32>,
+    /// Each key's number, and whether it began with an insert.
+    keys: HashMap<(u16, u64), (u32, bool)>,
 }
 
 pub(crate) fn read(input: impl Read) -> Result<Trace> {
@@ -154,7 +155,7 @@ pub(crate) fn read(input: impl Read) -> Result<Trace> {
         Err(Stop::CutShort) => reader.trace.is_cut_short = true,
         Err(Stop::Failed(error)) => return Err(error),
     }
-    Ok(reader.shuffled())
+    Ok(reader.renumbered())
 }
 
 impl<R: Read> Reader<R> {
@@ -210,11 +211,12 @@ impl<R: Read> Reader<R> {
         let Some(&object) = self.objects.get(&id) else {
             return Err(self.damaged(&format!("object {id} was never named")));
         };
+        let inserted = flags & INSERTED != 0;
         let key = match self.keys.get(&(object, hash)) {
-            Some(&key) => key,
+            Some(&(key, _)) => key,
             None => {
                 let key = self.trace.add_key(object, size_of_val(&hash), row_bytes)?;
-                self.keys.insert((object, hash), key);
+                self.keys.insert((object, hash), (key, inserted));
                 key
             }
         };
@@ -224,7 +226,7 @@ impl<R: Read> Reader<R> {
             object,
             exclusive: flags & EXCLUSIVE != 0,
             modified: flags & MODIFIED != 0,
-            inserted: flags & INSERTED != 0,
+            inserted,
         })?)
     }
 
@@ -254,16 +256,19 @@ impl<R: Read> Reader<R> {
         error.into()
     }
 
-    /// Numbers keys in the order of their hashes. The order of first use would put hot rows side
-    /// by side, and give the buffer a better sample than the server's row slots do.
-    fn shuffled(mut self) -> Trace {
-        let mut keys: Vec<_> = self.keys.into_iter().collect();
+    /// Numbers keys as the server's row slots would be: loaded rows in no useful order, then new
+    /// ones as they come. The order of first use would give the buffer too good a sample.
+    fn renumbered(mut self) -> Trace {
+        let order = |((object, hash), (key, is_new)): ((u16, u64), (u32, bool))| {
+            (object, is_new, if is_new { key.into() } else { hash }, key)
+        };
+        let mut keys: Vec<_> = self.keys.into_iter().map(order).collect();
         keys.sort_unstable();
         let mut numbers = vec![Vec::new(); self.trace.objects.len()];
-        for keys in keys.chunk_by(|a, b| a.0.0 == b.0.0) {
-            let numbers = &mut numbers[usize::from(keys[0].0.0)];
+        for keys in keys.chunk_by(|a, b| a.0 == b.0) {
+            let numbers = &mut numbers[usize::from(keys[0].0)];
             numbers.resize(keys.len(), 0);
-            for (&(_, old), new) in keys.iter().zip(0..) {
+            for (&(.., old), new) in keys.iter().zip(0..) {
                 numbers[old as usize] = new;
             }
         }

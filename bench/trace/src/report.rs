@@ -240,12 +240,13 @@ impl Study {
     }
 
     fn shares(&self) -> Table {
-        let headings = "table|entries|share of memory|sampling error, points";
+        let headings = "table|entries|share of memory|largest sampling error|mean, in points";
         self.by_table("Suggested partitions", headings, 1, |table| {
             vec![
                 whole(table.suggested_entries),
                 format!("{:.3}", table.suggested_share),
                 format!("{:.2}", table.sampling.error_points),
+                format!("{:.2}", table.sampling.mean_error_points),
             ]
         })
     }

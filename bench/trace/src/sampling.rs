@@ -18,6 +18,7 @@ pub struct Sampling {
     pub sampled: Vec<(u64, f64)>,
     /// The largest gap between them, in points.
     pub error_points: f64,
+    pub mean_error_points: f64,
 }
 
 /// A sampler of the size that the server would give each table. It does not age, since the exact
@@ -44,7 +45,10 @@ impl Sampling {
         let sizes = exact.iter().chain(&sampled).map(|point| point.0);
         let sizes = sizes.filter(|rows| range.contains(rows)).chain([entries]);
         let gap = |rows| Some((value_at(&exact, rows)? - value_at(&sampled, rows)?).abs());
+        let steps =
+            (1..=SMALLEST_PART).map(|step| entries.div_ceil(SMALLEST_PART).saturating_mul(step));
         Sampling {
+            mean_error_points: steps.filter_map(gap).sum::<f64>() / SMALLEST_PART as f64,
             error_points: sizes.filter_map(gap).fold(0.0, f64::max),
             exact,
             sampled,

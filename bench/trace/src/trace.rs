@@ -13,7 +13,7 @@ use crate::{keys, recording};
 /// What a distinct key costs in a hash table, besides its text.
 const LOOKUP_BYTES: usize = 48;
 /// A list of keys gives no sizes. They matter only to how many keys the buffer samples.
-const ASSUMED_ROW_BYTES: f64 = 1024.0;
+const ASSUMED_ROW_BYTES: f64 = 512.0;
 
 const ARCHIVES: [(&[u8], &str); 4] = [
     (b"\xfd7zXZ\0", "xz"),

@@ -11,7 +11,7 @@ pub const MIN_SAMPLE_KEYS: usize = 128;
 /// Keys that one table's curve follows, however large the budget.
 pub const MAX_SAMPLE_KEYS: usize = 8192;
 /// Between those two, the budget pays for one sampled key with this many bytes.
-pub const BUDGET_BYTES_PER_SAMPLE_KEY: u64 = 1024;
+pub const BUDGET_BYTES_PER_SAMPLE_KEY: u64 = 512;
 
 /// References and evictions between two divisions of memory, at least.
 pub const MIN_REBALANCE_EVENTS: u64 = 1024;

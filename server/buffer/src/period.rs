@@ -17,7 +17,10 @@ const MIN_HORIZON: u64 = 64;
 #[derive(Clone, Copy, Default)]
 pub struct Visit {
     pub time: u32,
-    client: u16,
+    /// References so far.
+    pub count: u16,
+    /// Hashed: to take one client for another now and then does no harm.
+    client: u8,
     is_return: bool,
 }
 
@@ -37,7 +40,8 @@ impl Gaps {
 
     /// Notes a reference to a row, and returns what to remember of it.
     pub fn visit(&mut self, last: Option<Visit>, time: u32, client: u32) -> Visit {
-        let client = (client ^ client >> 16) as u16;
+        let client = (client.wrapping_mul(0x9E37_79B9) >> 24) as u8;
+        let count = last.map_or(1, |last| last.count.saturating_add(1));
         let gap = |last: Visit| u64::from(time.wrapping_sub(last.time));
         let last = last.filter(|&last| last.client == client && gap(last) <= self.horizon);
         if let Some(first) = last.filter(|last| !last.is_return) {
@@ -45,6 +49,7 @@ impl Gaps {
         }
         Visit {
             time,
+            count,
             client,
             is_return: last.is_some(),
         }

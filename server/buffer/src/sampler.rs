@@ -12,6 +12,33 @@ use crate::stack::Stack;
 
 const EVERY_KEY: u64 = 1 << 32;
 
+#[derive(Default)]
+struct Depths {
+    finite: Histogram,
+    /// With the references to keys that the stack did not hold.
+    total: f64,
+}
+
+impl Depths {
+    fn add(&mut self, depth: Option<u64>, weight: f64) {
+        self.total += weight;
+        if let Some(depth) = depth {
+            self.finite.add(depth, weight);
+        }
+    }
+
+    fn misses(&self) -> impl Iterator<Item = (u64, f64)> {
+        self.finite
+            .cumulative()
+            .map(|(rows, hits)| (rows, self.total - hits))
+    }
+
+    fn fade(&mut self, factor: f64) {
+        self.total *= factor;
+        self.finite.scale(factor);
+    }
+}
+
 /// Estimates how many references would miss in an LRU buffer of each size.
 pub struct Sampler {
     stack: Stack<Visit>,
@@ -20,9 +47,9 @@ pub struct Sampler {
     max_depth: u64,
     now: u32,
     references: f64,
-    /// References to keys that the stack did not hold.
-    unseen: f64,
-    depths: Histogram,
+    sampled: Depths,
+    /// The same, weighted so that a key counts as the square of its references.
+    hot: Depths,
     gaps: Gaps,
 }
 
@@ -37,8 +64,8 @@ impl Sampler {
             max_depth,
             now: 0,
             references: 0.0,
-            unseen: 0.0,
-            depths: Histogram::default(),
+            sampled: Depths::default(),
+            hot: Depths::default(),
             gaps: Gaps::new(),
         }
     }
@@ -51,14 +78,15 @@ impl Sampler {
         }
         let (weight, time) = (self.weight(), self.now);
         let visit = self.gaps.visit(self.stack.note(key), time, client);
-        let Some((depth, last)) = self.stack.touch(key, visit) else {
-            self.unseen += weight;
-            return self.trim();
-        };
-        let gap = u64::from(time.wrapping_sub(last.time));
-        // The depth lies somewhere among the rows that this one stands for, and within the gap.
-        let depth = ((depth - 1) as f64 * weight + (weight + 1.0) / 2.0) as u64;
-        self.depths.add(depth.min(gap), weight);
+        let depth = self.stack.touch(key, visit).map(|(depth, last)| {
+            // It lies somewhere among the rows that this one stands for, and within the gap.
+            let depth = (depth - 1) as f64 * weight + (weight + 1.0) / 2.0;
+            (depth as u64).min(time.wrapping_sub(last.time).into())
+        });
+        self.sampled.add(depth, weight);
+        self.hot
+            .add(depth, weight * (2.0 * f64::from(visit.count) - 1.0));
+        self.trim();
     }
 
     /// Rows and miss ratio, by rising rows and from (0, 1). Empty before the first reference.
@@ -66,14 +94,16 @@ impl Sampler {
         if self.references <= 0.0 {
             return Vec::new();
         }
-        // Misses are set against all references rather than the sampled ones, whose number depends
-        // on whether a few hot keys happen to be in the sample.
-        let sampled = self.unseen + self.depths.total();
-        let ratio = |hits: f64| ((sampled - hits) / self.references).clamp(0.0, 1.0);
-        let points = self
-            .depths
-            .cumulative()
-            .map(|(rows, hits)| (rows, ratio(hits)));
+        // The sample has more or fewer references than its due, as hot keys happen to fall in or
+        // out of it. So the difference is taken to miss as often as hot keys do.
+        let lacking = self.references - self.sampled.total;
+        let hot_total = self.hot.total.max(f64::MIN_POSITIVE);
+        let points = self.sampled.misses().zip(self.hot.misses());
+        let points = points.scan(1.0, |ratio: &mut f64, ((rows, misses), (_, hot))| {
+            let misses = misses + lacking * (hot / hot_total);
+            *ratio = ratio.min(misses / self.references).max(0.0);
+            Some((rows, *ratio))
+        });
         [(0, 1.0)].into_iter().chain(points).collect()
     }
 
@@ -88,7 +118,7 @@ impl Sampler {
     }
 
     pub(crate) fn depths(&self) -> &Histogram {
-        &self.depths
+        &self.sampled.finite
     }
 
     pub(crate) fn references(&self) -> f64 {
@@ -104,8 +134,8 @@ impl Sampler {
     /// Lets the past count for less.
     pub(crate) fn fade(&mut self, factor: f64) {
         self.references *= factor;
-        self.unseen *= factor;
-        self.depths.scale(factor);
+        self.sampled.fade(factor);
+        self.hot.fade(factor);
         self.gaps.fade(factor);
     }
 
@@ -124,7 +154,8 @@ impl Sampler {
     }
 
     pub(crate) fn heap_bytes(&self) -> usize {
-        self.stack.heap_bytes() + self.depths.heap_bytes() + self.gaps.heap_bytes()
+        let depths = self.sampled.finite.heap_bytes() + self.hot.finite.heap_bytes();
+        self.stack.heap_bytes() + depths + self.gaps.heap_bytes()
     }
 
     /// How many keys a sampled one stands for.
