@@ -47,7 +47,7 @@ fn every_resident_row_is_evicted_once_and_no_other() {
 fn a_scan_flushes_lru_alone() {
     let mut random = fastrand::Rng::with_seed(1);
     let mixed = |at: u32| {
-        if at % 2 == 0 {
+        if at.is_multiple_of(2) {
             random.u32(..100)
         } else {
             1000 + at
