@@ -10,7 +10,7 @@ FROM ${POSTGRES_IMAGE} AS postgres
 FROM ${DEBIAN_IMAGE} AS runtime
 # Without the database's locale, every ORDER BY on text would be forwarded.
 COPY --from=postgres /usr/lib/locale /usr/lib/locale
-# A volume that is mounted here takes this owner. Nothing is archived here unless the settings say so.
+# For a volume, which takes this owner. Not the default store: rows would go with the container.
 RUN mkdir -p /var/lib/hmhybrid/archive && chown 65532:65532 /var/lib/hmhybrid/archive
 # The server needs neither an account nor a home.
 USER 65532:65532

@@ -62,7 +62,8 @@ services:
     read_only: true
     cap_drop: [ALL]
     security_opt: ["no-new-privileges:true"]
-    # Above the longest stop in server/src/limits.rs: 2 DRAIN_WAIT + GOODBYE_WAIT + TURN_WAIT.
+    # Above the longest stop in server/src/limits.rs: 2 DRAIN_WAIT + GOODBYE_WAIT + TURN_WAIT,
+    # and the archive's CLOSE_WAIT.
     stop_grace_period: 3m
     # A server that has lost its lease exits.
     restart: unless-stopped

@@ -87,7 +87,8 @@ pub async fn serve(
                 pg_door.start_serving(engine.clone(), &database).await?;
                 door.start_serving(archive.clone());
                 tracing::info!("ready");
-                tokio::join!(engine.reconcile_forever(), engine.write_lessons_forever(), archive.keep_up()).0
+                let (reconcile, learn) = (engine.reconcile_forever(), engine.write_lessons_forever());
+                tokio::join!(reconcile, learn, archive.keep_up()).0
             } => return failed,
         }
         tracing::info!("stopping: flushing pending writes");

@@ -77,13 +77,9 @@ impl Printer for Text {
             count(summary.rows, "row")
         };
         let route = match (summary.archive, summary.forwarded) {
-            (
-                Some(ArchiveProgress {
-                    fragments, pruned, ..
-                }),
-                _,
-            ) => {
-                format!("{} needed, {pruned} pruned", count(fragments, "fragment"))
+            (Some(done), _) => {
+                let needed = count(done.fragments, "fragment");
+                format!("{needed} needed, {} pruned", done.pruned)
             }
             (None, true) => "forwarded".into(),
             (None, false) => "in memory".into(),

@@ -52,6 +52,16 @@ impl Job {
         }
     }
 
+    /// Tells what a move or a restore had done before it failed.
+    pub fn with_progress(&self, error: Error) -> Error {
+        let done = format!("The {} rows before this are done.", self.progress.rows);
+        let detail = format!("{} {done}", error.detail);
+        match self.progress.rows {
+            0 => error,
+            _ => error.detail(detail.trim_start()),
+        }
+    }
+
     pub async fn send(&self, update: Kind) -> Result<()> {
         let sent = self.updates.send_timeout(update, STREAM_IDLE).await;
         sent.map_err(|_| Error::new(Code::CANCELED, "the client stopped reading the result"))

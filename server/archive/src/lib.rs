@@ -41,7 +41,7 @@ pub use job::Updates;
 pub use settings::{ArchiveSettings, S3Settings};
 
 use cache::{Cache, Stager};
-use limits::{MAX_JOBS, MAX_WAITING_JOBS, TURN_WAIT};
+use limits::{CLOSE_WAIT, MAX_JOBS, MAX_WAITING_JOBS};
 use pg::Session;
 use pins::Pins;
 use store::Store;
@@ -122,7 +122,7 @@ impl Archive {
             self.cache.tidy(&mut session).await
         };
         // What is left goes at the next start.
-        let _ = tokio::time::timeout(TURN_WAIT, tidy).await;
+        let _ = tokio::time::timeout(CLOSE_WAIT, tidy).await;
     }
 }
 

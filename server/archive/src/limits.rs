@@ -7,8 +7,10 @@ const MIB: u64 = 1 << 20;
 // Jobs: queries, moves and the rest. Each that runs holds one connection to PostgreSQL.
 pub const MAX_JOBS: usize = 32;
 pub const MAX_WAITING_JOBS: usize = 256;
-/// For a place among the jobs, a table lock, or a commit that a stop has to see through.
+/// For a place among the jobs, or a table lock.
 pub const TURN_WAIT: Duration = Duration::from_secs(30);
+/// For a stop to see a commit through, and to drop the staged tables.
+pub const CLOSE_WAIT: Duration = Duration::from_secs(15);
 /// For a lock while write-behind is paused.
 pub const COMMIT_LOCK_WAIT: Duration = Duration::from_secs(5);
 pub const MAX_WAITING_UPDATES: usize = 4;

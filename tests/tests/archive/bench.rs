@@ -16,17 +16,15 @@ const MONTHS: u32 = 12;
 const ROWS_A_MONTH: u32 = 200;
 /// A tenth of the data.
 const CACHE_BYTES: u64 = 384_000;
-/// Each fetch takes this share of the profile's time.
-const DELAY: f64 = 1.0 / 500.0;
 
-/// The Exabyte library, with its rates divided by 1,000 as the fragments' sizes are, and tapes so
-/// short that the data covers three times as many as there are drives.
+/// The Exabyte library for fragments 1,000 times smaller, on a clock 500 times faster. Its tapes
+/// are so short that the data covers three times as many as there are drives.
 const DEVICE: &str = "
     name = 'small exabyte'
-    switch_seconds = 171
-    transfer_mb_per_second = 0.00047
-    seek_start_seconds = 16
-    seek_mb_per_second = 0.0362
+    switch_seconds = 0.342
+    transfer_mb_per_second = 0.235
+    seek_start_seconds = 0.032
+    seek_mb_per_second = 18.1
     drives = 4
     platter_gb = 0.00018
     platters = 116";
@@ -100,7 +98,7 @@ async fn main() {
         let archive = &mut settings.archive;
         archive.store = folder.path().display().to_string();
         archive.device = profile.display().to_string();
-        (archive.cache_bytes, archive.delay) = (CACHE_BYTES, DELAY);
+        (archive.cache_bytes, archive.delay) = (CACHE_BYTES, 1.0);
         archive.fragment_bytes = Some(32_000);
     });
     let mut stack = setup.start().await;

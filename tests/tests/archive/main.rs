@@ -5,6 +5,7 @@ mod faults;
 mod moves;
 mod queries;
 mod random;
+mod refusals;
 mod s3;
 mod schema;
 mod support;

@@ -1,8 +1,8 @@
 //! The shapes of archive queries, what they fetch, and what they hold meanwhile.
 
-use hmhybrid_archive::limits::{MAX_CONDITIONS, MAX_SQL_BYTES};
+use hmhybrid_archive::limits::{MAX_CONDITIONS, MAX_JOBS, MAX_SQL_BYTES};
 use hmhybrid_client::{ArchiveJob, ArchiveUpdate, Call};
-use hmhybrid_tests::{Stack, call, sql};
+use hmhybrid_tests::{Stack, call, in_time, sql, stays_pending};
 
 use crate::support::{EVENT_PATTERNS, EVENTS, Tier, assert_fails};
 
@@ -275,4 +275,18 @@ async fn a_restore_leaves_a_running_query_its_fragments() {
     assert_eq!(tier.restored("wide").await.rows, 400);
     assert!(!crate::support::files_in(tier.folder.path()).is_empty());
     assert_eq!(stalled.finish().await.unwrap().rows, 400);
+}
+
+#[tokio::test]
+async fn requests_beyond_the_limit_wait_for_a_place() {
+    let tier = Tier::start(Stack::of(EVENTS, &[]), |s| s.delay = 1e6).await;
+    tier.moved("event", "id = 1").await;
+    let mut running = Vec::new();
+    for _ in 0..MAX_JOBS {
+        running.push(begin(&tier, "SELECT FROM event").await);
+    }
+    let mut next = Box::pin(tier.archive().list(None));
+    stays_pending("one request too many", &mut next).await;
+    running.pop();
+    assert_eq!(in_time("a place", next).await.unwrap().fetches, 1);
 }

@@ -65,7 +65,8 @@ impl Archive {
                 column,
             };
             let writer = Writer::wait(&job.archive).await;
-            move_rows(&mut job, &writer, session, &order).await?;
+            let moved = move_rows(&mut job, &writer, session, &order).await;
+            moved.map_err(|error| job.with_progress(error))?;
             Ok(job)
         })
     }

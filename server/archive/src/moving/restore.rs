@@ -27,7 +27,8 @@ impl Archive {
             job.report();
             // The last to leave are the first to return, since earlier ones may refer to them.
             for fragment in fragments.into_iter().rev() {
-                session = restore(&mut job, &writer, session, table.shape.oid, fragment).await?;
+                let restored = restore(&mut job, &writer, session, table.shape.oid, fragment).await;
+                session = restored.map_err(|error| job.with_progress(error))?;
                 job.step();
             }
             // What this fails to delete is left for upkeep.
