@@ -47,7 +47,7 @@ pub struct Advise {
     /// The server's memory limit [default: none]
     #[arg(long, value_name = "SIZE", value_parser = size)]
     memory: Option<u64>,
-    /// Its buffer policy: lru, lru-k, 2q or s3-fifo
+    /// Its buffer policy: adaptive, lru, lru-k, 2q or s3-fifo
     #[arg(long, value_name = "NAME")]
     buffer_policy: Option<PolicyKind>,
     /// A table that it is never to own; may be given more than once

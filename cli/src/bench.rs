@@ -93,7 +93,7 @@ pub struct Bench {
     /// The throwaway server's memory limit; for all and advisor, larger's [default: none; larger 32MiB]
     #[arg(long, value_name = "SIZE", value_parser = size)]
     memory: Option<u64>,
-    /// Its buffer policy: lru, lru-k, 2q or s3-fifo
+    /// Its buffer policy: adaptive, lru, lru-k, 2q or s3-fifo
     #[arg(long, value_name = "NAME")]
     buffer_policy: Option<PolicyKind>,
     /// Also write a self-contained report with plots

@@ -171,10 +171,10 @@ static SETTINGS: &[Setting] = &[
     Setting {
         name: "buffer_policy",
         value_name: "POLICY",
-        help: "Which rows to evict under a memory limit: lru, lru-k, 2q or s3-fifo",
+        help: "Which rows to evict under a memory limit: adaptive, lru, lru-k, 2q or s3-fifo",
         default: Some(|config| config.server.buffer.policy.to_string()),
         apply: |config, text, _| {
-            let policy = word(text, "Use lru, lru-k, 2q or s3-fifo.");
+            let policy = word(text, "Use adaptive, lru, lru-k, 2q or s3-fifo.");
             set(&mut config.server.buffer.policy, policy)
         },
         ..PLAIN
@@ -182,7 +182,7 @@ static SETTINGS: &[Setting] = &[
     Setting {
         name: "correlated_period",
         value_name: "N|auto",
-        help: "For how many references to its table further uses of a row count as one",
+        help: "For lru-k and 2q: within how many references to its table a row's uses count as one",
         default: Some(|_| "auto".into()),
         apply: |config, text, _| {
             let period = match text.eq_ignore_ascii_case("auto") {

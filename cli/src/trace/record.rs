@@ -1,12 +1,11 @@
 //! `trace record`. However it ends, short of being killed, the file is whole.
 
-use std::collections::HashMap;
 use std::io;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{Args, value_parser};
-use hmhybrid_client::proto::{TableStatus, TraceBatch, TraceObject, TraceReference};
+use hmhybrid_client::proto::{TableStatus, TraceBatch};
 use hmhybrid_trace::limits::MAX_REFERENCES;
 use hmhybrid_trace::{Access, Recorder};
 use hmhybrid_value::{Code, Error};
@@ -53,8 +52,6 @@ struct Recording {
     references: u64,
     max_references: u64,
     dropped: u64,
-    objects: HashMap<u32, TraceObject>,
-    last: TraceReference,
 }
 
 pub async fn run(args: Record, out: &mut Output) -> Outcome {
@@ -68,8 +65,6 @@ pub async fn run(args: Record, out: &mut Output) -> Outcome {
         references: 0,
         max_references: args.references,
         dropped: 0,
-        objects: HashMap::new(),
-        last: TraceReference::default(),
     };
     let file = args.output.display().to_string();
     eprintln!("Recording to {}; Ctrl-C stops.", printable(&file));
@@ -109,7 +104,6 @@ pub async fn run(args: Record, out: &mut Output) -> Outcome {
 impl Recording {
     fn add(&mut self, batch: &TraceBatch, tables: &[TableStatus]) -> io::Result<()> {
         for object in &batch.objects {
-            self.objects.insert(object.id, object.clone());
             let table = tables.iter().find(|table| table.name == object.table);
             let rows = table.map_or(0, |table| table.rows);
             self.recorder
@@ -127,29 +121,12 @@ impl Recording {
                 key: reference.key,
                 exclusive: reference.exclusive,
                 modified: reference.modified,
-                inserted: self.is_insert(reference),
+                inserted: reference.inserted,
                 bytes: reference.bytes,
             })?;
             self.references += 1;
-            self.last = *reference;
         }
         Ok(())
-    }
-
-    /// The server reports a new row right after its index entries. A row that was there before
-    /// comes after the lookup that found it, and before any entries that change.
-    fn is_insert(&self, reference: &TraceReference) -> bool {
-        let last = &self.last;
-        if !(last.modified && reference.modified && last.client == reference.client) {
-            return false;
-        }
-        let objects = self
-            .objects
-            .get(&last.object)
-            .zip(self.objects.get(&reference.object));
-        objects.is_some_and(|(before, this)| {
-            !before.index.is_empty() && this.index.is_empty() && before.table == this.table
-        })
     }
 }
 

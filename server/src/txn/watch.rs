@@ -27,6 +27,7 @@ pub struct Reference {
     pub bytes: u32,
     pub exclusive: bool,
     pub modified: bool,
+    pub inserted: bool,
 }
 
 #[derive(Default)]
@@ -65,10 +66,19 @@ impl Drop for Horizon<'_> {
 }
 
 /// The same in every run, so that traces can be compared.
-fn hash(key: Option<&Key>, id: RowId) -> u64 {
+fn hash(bytes: &[u8]) -> u64 {
     let mut hasher = DefaultHasher::new();
-    hasher.write(key.map_or(&id.0.to_le_bytes(), Key::as_bytes));
+    hasher.write(bytes);
     hasher.finish()
+}
+
+fn row_hash(table: &Table, id: RowId, row: &[u8]) -> u64 {
+    match table.primary_key(row) {
+        Some(key) => hash(key.as_bytes()),
+        None if table.keeps_rows => hash(&id.0.to_le_bytes()),
+        // Each transaction's rows take the same ids.
+        None => hash(&(table.last_commit.0 << 24 ^ u64::from(id.0)).to_le_bytes()),
+    }
 }
 
 impl Reference {
@@ -76,10 +86,11 @@ impl Reference {
         Reference {
             place: Place(table.layout_id, id),
             index: None,
-            key: hash(table.primary_key(row).as_ref(), id),
+            key: row_hash(table, id, row),
             bytes: row.len() as u32,
             exclusive: modified,
             modified,
+            inserted: false,
         }
     }
 
@@ -87,10 +98,11 @@ impl Reference {
         Reference {
             place: Place(table.layout_id, RowId(0)),
             index: Some(index),
-            key: hash(Some(key), RowId(0)),
+            key: hash(key.as_bytes()),
             bytes: 0,
             exclusive: modified,
             modified,
+            inserted: false,
         }
     }
 }
@@ -230,7 +242,10 @@ impl Watch {
                     let seen = &mut self.references.borrow_mut()[at];
                     (seen.exclusive, seen.modified) = (true, true);
                 }
-                (None, Some(row)) => self.note(|| Reference::row(table, *id, row, true)),
+                (None, Some(row)) => self.note(|| Reference {
+                    inserted: old.is_none(),
+                    ..Reference::row(table, *id, row, true)
+                }),
                 (None, None) => {}
             }
         }

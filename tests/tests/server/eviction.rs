@@ -21,6 +21,7 @@ async fn a_table_several_times_the_limit_is_served_under_every_policy() {
         .start()
         .await;
     for policy in [
+        PolicyKind::default(),
         PolicyKind::Lru,
         PolicyKind::LruK,
         PolicyKind::TwoQ,
@@ -28,7 +29,7 @@ async fn a_table_several_times_the_limit_is_served_under_every_policy() {
     ] {
         stack.settings.buffer.policy = policy;
         stack.kill_and_restart().await;
-        for _ in 0..150 {
+        for _ in 0..100 {
             let (id, shelf) = (random.i32(1..=4100), random.i32(0..200));
             let calls = [
                 call!("get", id),

@@ -4,7 +4,7 @@ use hmhybrid_client::{Client, TraceStream, proto::TraceReference};
 use hmhybrid_tests::{call, eventually, in_time};
 
 use crate::{
-    bank::bank,
+    bank::{bank, bank_with},
     library::{library, starved, wait_for_rows},
 };
 
@@ -69,6 +69,20 @@ async fn reads_locks_and_writes_are_told_apart() {
     assert_eq!(outline(&all), expected);
     assert_eq!(all[1].1.key, all[3].1.key);
     assert_ne!(all[1].1.key, all[5].1.key);
+}
+
+#[tokio::test]
+async fn rows_that_are_only_appended_are_new_and_all_different() {
+    let stack = bank_with("CREATE TABLE log (line text)").start().await;
+    stack
+        .register(&[("log", "INSERT INTO log VALUES ('a'), ('a')")])
+        .await;
+    let mut trace = stack.client.trace().await.unwrap();
+    stack.run(call!("log")).await;
+    stack.run(call!("log")).await;
+    let all = read(&mut trace, 4).await;
+    let new = all.iter().filter(|(_, r)| r.inserted).map(|(_, r)| r.key);
+    assert_eq!(std::collections::BTreeSet::from_iter(new).len(), 4);
 }
 
 #[tokio::test]

@@ -40,6 +40,7 @@ fn batch(traced: Traced) -> pb::TraceBatch {
         exclusive: reference.exclusive,
         modified: reference.modified,
         bytes: reference.bytes,
+        inserted: reference.inserted,
     });
     pb::TraceBatch {
         objects: objects.collect(),
