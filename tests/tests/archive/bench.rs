@@ -17,14 +17,14 @@ const ROWS_A_MONTH: u32 = 200;
 /// A tenth of the data.
 const CACHE_BYTES: u64 = 384_000;
 
-/// The Exabyte library for fragments 1,000 times smaller, on a clock 500 times faster. Its tapes
+/// The Exabyte library for fragments 1,000 times smaller, on a clock 100 times faster. Its tapes
 /// are so short that the data covers three times as many as there are drives.
 const DEVICE: &str = "
     name = 'small exabyte'
-    switch_seconds = 0.342
-    transfer_mb_per_second = 0.235
-    seek_start_seconds = 0.032
-    seek_mb_per_second = 18.1
+    switch_seconds = 1.71
+    transfer_mb_per_second = 0.047
+    seek_start_seconds = 0.16
+    seek_mb_per_second = 3.62
     drives = 4
     platter_gb = 0.00018
     platters = 116";
