@@ -41,7 +41,12 @@ impl Cli {
     }
 
     pub fn wants_json(&self) -> bool {
-        self.json || matches!(&self.command, Command::Query(query) if query.format == Format::Json)
+        let format = match &self.command {
+            Command::Query(query) => Some(query.format),
+            Command::Archive(Archive::Query(query)) => Some(query.format),
+            _ => None,
+        };
+        self.json || format == Some(Format::Json)
     }
 }
 

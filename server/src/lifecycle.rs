@@ -3,8 +3,9 @@
 //! A start checks everything that the user gave before it changes anything in PostgreSQL. A stop
 //! lifts the guards only after the journal is empty, so no outside write meets a pending one.
 
-use std::{pin::pin, sync::Arc, time::Instant};
+use std::{sync::Arc, time::Instant};
 
+use futures_util::future::BoxFuture;
 use hmhybrid_value::{Code, Error, Result};
 use hmhybrid_wire::Connection;
 use tokio::{sync::mpsc, task::JoinSet};
@@ -22,11 +23,21 @@ use crate::{
 };
 
 /// Serves until `stop` resolves, then flushes everything and lifts the triggers.
-pub async fn serve(
+pub fn serve<'a>(
     settings: Settings,
     progress: OnProgress,
-    stop: impl Future<Output = ()> + Send,
-) -> Result<()> {
+    stop: impl Future<Output = ()> + Send + 'a,
+) -> BoxFuture<'a, Result<()>> {
+    boxed(settings, progress, Box::pin(stop))
+}
+
+/// Has the whole server compiled here, and not again in each crate that awaits it.
+#[inline(never)]
+fn boxed(settings: Settings, progress: OnProgress, stop: BoxFuture<'_, ()>) -> BoxFuture<'_, Result<()>> {
+    Box::pin(run(settings, progress, stop))
+}
+
+async fn run(settings: Settings, progress: OnProgress, mut stop: BoxFuture<'_, ()>) -> Result<()> {
     settings.check()?;
     let archive = hmhybrid_archive::Setup::check(&settings.archive)?;
     let door = grpc::Door::open(settings.grpc_listen).await?;
@@ -37,7 +48,6 @@ pub async fn serve(
         .map_or(Ok(()), Engine::claim_lesson_file)?;
     let holder = format!("process {} at {}", std::process::id(), door.address);
     let (fatal, mut failure) = mpsc::channel(1);
-    let mut stop = pin!(stop);
 
     let prepare = async {
         let database = Database::open(&settings.database_url).await?;
@@ -80,7 +90,7 @@ pub async fn serve(
     tasks.spawn(engine.clone().buffer_forever());
 
     door.attach(engine.clone());
-    let run = async {
+    let serving = async {
         tokio::select! {
             () = stop => {}
             failed = async {
@@ -99,7 +109,7 @@ pub async fn serve(
         engine.drain().await
     };
     let outcome = tokio::select! {
-        outcome = run => outcome,
+        outcome = serving => outcome,
         Some(lost) = failure.recv() => Err(lost),
         Some(ended) = tasks.join_next() => Err(ended.unwrap_or_else(|panic| Error::new(Code::INTERNAL, panic.to_string()))),
     };

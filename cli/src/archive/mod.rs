@@ -58,7 +58,7 @@ pub struct Query {
     null: String,
     /// How to print the rows
     #[arg(long, value_enum, default_value_t = Format::Table, ignore_case = true)]
-    format: Format,
+    pub format: Format,
     #[command(flatten)]
     server: Server,
 }
