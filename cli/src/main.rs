@@ -31,6 +31,13 @@ use crate::failure::Outcome;
 use crate::output::Output;
 
 fn main() -> ExitCode {
+    // Before the arguments are parsed, which takes memory too.
+    if std::env::args_os()
+        .nth(1)
+        .is_some_and(|word| word == "serve")
+    {
+        allocator::avoid_huge_pages();
+    }
     let cli = Cli::read();
     let mut out = Output::new(cli.wants_json());
     let outcome = start_runtime(&cli.command)

@@ -33,7 +33,11 @@ pub fn serve<'a>(
 
 /// Has the whole server compiled here, and not again in each crate that awaits it.
 #[inline(never)]
-fn boxed(settings: Settings, progress: OnProgress, stop: BoxFuture<'_, ()>) -> BoxFuture<'_, Result<()>> {
+fn boxed(
+    settings: Settings,
+    progress: OnProgress,
+    stop: BoxFuture<'_, ()>,
+) -> BoxFuture<'_, Result<()>> {
     Box::pin(run(settings, progress, stop))
 }
 

@@ -70,8 +70,23 @@ pub const MAX_RESERVED_ROWS: usize = 1 << 26;
 /// Rows indexed per hold of the store's lock when an index is added to a live table.
 pub const INDEX_BUILD_ROWS: usize = 8192;
 
-// The memory limit. Each `PART` is a fraction of it.
+// The memory limit. Each `PART` is a fraction of its [`usable_bytes`].
 pub const MIN_MEMORY_BYTES: u64 = 64 << 10;
+/// What a busy process takes beyond an idle one: code, connections, and requests on their way.
+const WORKING_BYTES: u64 = 7 << 20;
+/// A limit this small sets nothing aside for that, since nothing would be left.
+const SMALL_MEMORY_BYTES: u64 = 4 << 20;
+
+/// What the setting `memory` leaves for indexes, rows and pending writes.
+pub fn usable_bytes(memory_bytes: u64) -> u64 {
+    memory_bytes - WORKING_BYTES.min(memory_bytes.saturating_sub(SMALL_MEMORY_BYTES) / 2)
+}
+
+/// The inverse of [`usable_bytes`].
+pub fn memory_for(usable_bytes: u64) -> u64 {
+    usable_bytes.saturating_add(WORKING_BYTES.min(usable_bytes.saturating_sub(SMALL_MEMORY_BYTES)))
+}
+
 /// Eviction keeps this much free, for what arrives between its rounds.
 pub const SLACK_PART: f64 = 1.0 / 16.0;
 /// A table or index that would take all indexes beyond this is declined.

@@ -2,7 +2,7 @@
 //!
 //! Nothing says how often each statement runs, so all reads count alike, and so do all writes.
 
-use hmhybrid_server::limits::{INDEX_PART, SLACK_PART};
+use hmhybrid_server::limits::{INDEX_PART, SLACK_PART, memory_for, usable_bytes};
 use hmhybrid_server::survey::{StatementSurvey, Survey};
 use serde::Serialize;
 
@@ -63,7 +63,7 @@ pub struct Workload {
 /// The share of the rows that have room, if the indexes do.
 fn rows_fit(memory_bytes: Option<u64>, sizes: [u64; 3]) -> Option<f64> {
     let [indexes, stubs, rows] = sizes.map(|bytes| bytes as f64);
-    let limit = memory_bytes.map_or(f64::INFINITY, |bytes| bytes as f64);
+    let limit = memory_bytes.map_or(f64::INFINITY, |bytes| usable_bytes(bytes) as f64);
     let room = limit * (1.0 - SLACK_PART) - indexes;
     let (fixed, share) = match room >= rows {
         true => (indexes, 1.0),
@@ -75,7 +75,7 @@ fn rows_fit(memory_bytes: Option<u64>, sizes: [u64; 3]) -> Option<f64> {
 /// The limit that leaves room for this share of a stand-in's rows, or else the least that holds it.
 pub fn limit_for(index_bytes: u64, row_bytes: u64, rows_fit: f64) -> u64 {
     let (indexes, rows) = (index_bytes as f64, row_bytes as f64);
-    ((indexes + rows * rows_fit).max(indexes / INDEX_PART) / (1.0 - SLACK_PART)) as u64
+    memory_for(((indexes + rows * rows_fit).max(indexes / INDEX_PART) / (1.0 - SLACK_PART)) as u64)
 }
 
 impl Workload {

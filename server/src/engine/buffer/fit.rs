@@ -10,7 +10,7 @@ use std::{
 use super::Buffering;
 use crate::{
     engine::{Engine, reconcile::Need},
-    limits::{INDEX_PART, LOAD_CHECK_BYTES, POLICY_ROW_BYTES, SLACK_PART},
+    limits::{INDEX_PART, LOAD_CHECK_BYTES, POLICY_ROW_BYTES, SLACK_PART, memory_for},
     plan::Plan,
     row::Row,
     schema::{ColumnId, TableOid},
@@ -220,7 +220,7 @@ impl Buffering {
             "needs about {} for its indexes, and the setting memory leaves {} for them; {} should do",
             show(all),
             show(room),
-            show((all * 1.5 + others) / INDEX_PART),
+            show(memory_for(((all * 1.5 + others) / INDEX_PART) as u64) as f64),
         );
         let mut used = short.base_bytes as f64 * scale;
         if used > room || indexes.is_empty() {

@@ -23,7 +23,7 @@ pub use log::Event;
 
 use super::{Engine, state::State};
 use crate::{
-    limits::{FETCH_CONNECTIONS, PENDING_FACTOR},
+    limits::{FETCH_CONNECTIONS, PENDING_FACTOR, usable_bytes},
     postgres::Database,
     settings::BufferSettings,
 };
@@ -61,7 +61,8 @@ impl Usage {
 impl Buffering {
     pub fn new(settings: &BufferSettings, database: &Database) -> Option<Buffering> {
         Some(Buffering {
-            limit_bytes: usize::try_from(settings.memory_bytes?).unwrap_or(usize::MAX),
+            limit_bytes: usize::try_from(usable_bytes(settings.memory_bytes?))
+                .unwrap_or(usize::MAX),
             log: log::Log::default(),
             keeper: Mutex::new(evict::Keeper::new(settings)),
             fetches: fetch::Fetches::default(),
