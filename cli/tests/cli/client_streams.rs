@@ -1,5 +1,7 @@
 //! The Rust client: merging, order, limits, lost streams and streamed rows.
 
+use std::sync::Arc;
+
 use hmhybrid_client::limits::{
     MAX_IN_FLIGHT, MAX_PIPELINE_STEP, MAX_STREAMS, MAX_TRANSACTION_BYTES,
 };
@@ -117,7 +119,7 @@ async fn on_a_lost_stream<T>(
     stack: &Stack,
     sum: i64,
     work: impl AsyncFnOnce(&Client) -> T,
-) -> (T, Client, Relay) {
+) -> (T, Client, Arc<Relay>) {
     let relay = Relay::to(&stack.place.address).await;
     let client = Client::connect(&relay.address).await.unwrap();
     let direct = stack.client().await;
