@@ -10,9 +10,9 @@ use clap::{Args, Subcommand, value_parser};
 use hmhybrid_buffer::{Config, PolicyKind};
 use hmhybrid_value::{Code, Error};
 
+use crate::bench::print_grids;
 use crate::failure::Outcome;
 use crate::output::Output;
-use crate::table::{Align, Table};
 
 #[derive(Subcommand)]
 pub enum Trace {
@@ -114,19 +114,8 @@ fn analyze(args: Analyze, out: &mut Output) -> Outcome {
 
 fn print(summary: &[String], grids: &[hmhybrid_report::Table], out: &mut Output) -> Outcome {
     summary.iter().try_for_each(|line| out.line(line))?;
-    for grid in grids {
-        out.line("")?;
-        out.line(&grid.title)?;
-        let align = |at| match at < grid.word_columns {
-            true => Align::Left,
-            false => Align::Right,
-        };
-        let headings = grid.headings.iter().enumerate();
-        let mut table = Table::new(headings.map(|(at, name)| (name.as_str(), align(at))));
-        grid.rows.iter().try_for_each(|row| table.row(row, out))?;
-        table.finish(out)?;
-    }
-    Ok(())
+    out.line("")?;
+    print_grids(grids, out)
 }
 
 fn unwritable(file: &Path, cause: impl Display) -> Error {
