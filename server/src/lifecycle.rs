@@ -13,7 +13,7 @@ use tokio::{sync::mpsc, task::JoinSet};
 use crate::{
     archive::EngineHost,
     door::{grpc, pg},
-    engine::{Compiled, Compiler, Engine},
+    engine::{Compiled, Compiler, Engine, panicked},
     flush::{Flusher, Refusal},
     journal::append,
     limits::{RETRY_PAUSE, TURN_WAIT},
@@ -115,7 +115,7 @@ async fn run(settings: Settings, progress: OnProgress, mut stop: BoxFuture<'_, (
     let outcome = tokio::select! {
         outcome = serving => outcome,
         Some(lost) = failure.recv() => Err(lost),
-        Some(ended) = tasks.join_next() => Err(ended.unwrap_or_else(|panic| Error::new(Code::INTERNAL, panic.to_string()))),
+        Some(ended) = tasks.join_next() => Err(ended.unwrap_or_else(panicked)),
     };
     engine.refuse_calls();
     archive.cancel();

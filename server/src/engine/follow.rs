@@ -102,6 +102,14 @@ impl Engine {
         }
     }
 
+    /// Retires the tables that lack acknowledged writes in PostgreSQL.
+    pub(super) fn retire_refused(&self) {
+        let refused = self.health.refusal.borrow().tables.clone();
+        self.retire("PostgreSQL refuses its writes", |_, table| {
+            refused.contains(&table.def.oid)
+        });
+    }
+
     /// Retires the tables that DDL has touched.
     pub(super) async fn check_schema(&self) -> Result<()> {
         let (oids, layouts): (Vec<_>, Vec<_>) = {

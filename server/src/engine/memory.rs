@@ -156,7 +156,8 @@ impl Engine {
             job.answers.clear();
         }
         if job.answers.len() > answered {
-            job.fetched.start_over();
+            // It has come further, so its earlier tries no longer count against it.
+            job.fetched.tries = 0;
         }
         ran
     }

@@ -71,7 +71,7 @@ fn stopping() -> Error {
     Error::new(Code::NOT_READY, "the server is stopping").hint("Retry once it is back.")
 }
 
-fn panicked(panic: tokio::task::JoinError) -> Error {
+pub fn panicked(panic: tokio::task::JoinError) -> Error {
     Error::new(Code::INTERNAL, panic.to_string())
 }
 

@@ -11,7 +11,7 @@ use std::{
 use hmhybrid_value::Result;
 use sqlx::PgConnection;
 
-use super::{Compiled, Compiler, Engine, buffer::Declined, state::Cached};
+use super::{Compiled, Compiler, Engine, buffer::Declined};
 use crate::{
     limits::{INDEX_BUILD_ROWS, MAX_RECONCILE_INTERVAL, QUIET_WAIT, RECONCILE_INTERVAL},
     plan::Claim,
@@ -67,9 +67,7 @@ impl Engine {
     /// Does all that can be done, and returns the first failure.
     pub(super) async fn reconcile(self: &Arc<Self>, link: &mut Link) -> Result<()> {
         self.ready()?;
-        let refused = self.health.refusal.borrow().tables.clone();
-        let lacks_writes = |_: &Cached, table: &Table| refused.contains(&table.def.oid);
-        self.retire("PostgreSQL refuses its writes", lacks_writes);
+        self.retire_refused();
         let replanned = self.replan(link).await;
         link.settle(replanned)?;
 

@@ -26,16 +26,13 @@ pub use refused::Refusal;
 use crate::{
     journal::{Group, Journal, record},
     limits::{FLUSH_BYTES, REFUSED_RETRY},
-    postgres::{Database, Link, Trouble, is_transient, lease::Epoch, pg_error, run},
+    postgres::{BY_KEY, Database, Link, Trouble, is_transient, lease::Epoch, pg_error, run},
     store::CommitSeq,
 };
 use replay::Entry;
 
-/// Lets the flusher past the guards and the capture triggers, and keeps its plans on the primary
-/// keys however the tables grow.
-const SESSION: &str = "
-    SET hmhybrid.writer = flusher; SET lock_timeout = 0; SET plan_cache_mode = force_generic_plan;
-    SET enable_seqscan = off; SET enable_hashjoin = off; SET enable_mergejoin = off";
+/// Lets the flusher past the guards and the capture triggers.
+const SESSION: &str = "SET hmhybrid.writer = flusher; SET lock_timeout = 0";
 
 /// What the flusher tells the rest of the server.
 #[derive(Default)]
@@ -54,7 +51,7 @@ pub struct Flusher {
 impl Flusher {
     pub fn new(database: &Database, epoch: Epoch) -> Flusher {
         Flusher {
-            link: database.link(SESSION),
+            link: database.link(&format!("{SESSION}; {BY_KEY}")),
             epoch,
             refusal: Refusal::default(),
         }

@@ -26,6 +26,10 @@ use sqlx::{
 
 use crate::limits::{CONNECT_WAIT, LOCK_WAIT, RETRY_PAUSE, TURN_WAIT};
 
+/// Keeps a session's plans on the primary keys, however the tables grow.
+pub const BY_KEY: &str = "SET plan_cache_mode = force_generic_plan;
+    SET enable_seqscan = off; SET enable_hashjoin = off; SET enable_mergejoin = off";
+
 const OLDEST_VERSION: u32 = 14_00_00;
 
 #[derive(Clone)]

@@ -6,7 +6,6 @@
 use std::{collections::VecDeque, sync::Arc, vec};
 
 use hmhybrid_proto::{self as pb, served::EncodedBatch};
-use hmhybrid_value::{Code, Error};
 use tokio::{
     sync::watch,
     task::yield_now,
@@ -19,7 +18,7 @@ use super::{
     lanes::{Finished, Lanes},
 };
 use crate::{
-    engine::{ClientId, Engine, Outcome},
+    engine::{ClientId, Engine, Outcome, panicked},
     limits::{DURABLE_WAIT, MAX_PIPELINED_BYTES, MAX_PIPELINED_REQUESTS, PART_BYTES, WAVE_BYTES},
     store::CommitSeq,
 };
@@ -101,7 +100,7 @@ impl Pipeline {
                 _ = self.durable.changed(), if deadline.is_some() => {}
                 Some(returned) = self.lanes.returned() => match returned {
                     Ok(finished) => self.answer(finished),
-                    Err(panic) => return Some(Err(convert::status(Error::new(Code::INTERNAL, panic.to_string())))),
+                    Err(panic) => return Some(Err(convert::status(panicked(panic)))),
                 },
                 Some(message) = async { Some(self.input.as_mut()?.message().await) }, if wants_input => match message {
                     Ok(Some(batch)) => self.unread = batch.requests.into_iter(),

@@ -18,7 +18,7 @@ use tonic::{Request, Response, Status, Streaming};
 
 use super::{convert, pipeline::Pipeline, trace};
 use crate::{
-    engine::{ClientId, Engine},
+    engine::{ClientId, Engine, panicked},
     limits::MAX_WAITING_PARTS,
 };
 
@@ -52,8 +52,7 @@ impl Service {
         F: Future<Output = Result<T>> + Send + 'static,
     {
         let task = tokio::spawn(work(self.engine()?.clone()));
-        task.await
-            .unwrap_or_else(|panic| Err(Error::new(Code::INTERNAL, panic.to_string())))
+        task.await.unwrap_or_else(|panic| Err(panicked(panic)))
     }
 }
 

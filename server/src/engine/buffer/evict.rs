@@ -236,10 +236,7 @@ impl Engine {
         if std::mem::replace(&mut keeper.flushed, flushed) == flushed {
             return;
         }
-        let refused = self.health.refusal.borrow().tables.clone();
-        self.retire("PostgreSQL refuses its writes", |_, table| {
-            refused.contains(&table.def.oid)
-        });
+        self.retire_refused();
         let state = &mut *self.state.write();
         for cached in state.tables.values() {
             state.store[cached.id].note_flush(flushed);

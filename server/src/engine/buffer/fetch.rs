@@ -25,7 +25,7 @@ use crate::{
         CALL_FETCH_PART, FETCH_BATCH_BYTES, FETCH_BATCH_ROWS, FETCHED_PART, FOLLOW_INTERVAL,
         MAX_FETCH_TRIES, MIN_FETCH_BYTES, PATIENCE, TURN_WAIT,
     },
-    postgres::{Link, Trouble, load::ByKey, within},
+    postgres::{BY_KEY, Link, Trouble, load::ByKey, within},
     row::Row,
     schema::TableDef,
     store::{Key, LayoutId, Place, RowId},
@@ -82,13 +82,6 @@ pub struct Fetched {
     batches: Vec<Arc<Batch>>,
     bytes: usize,
     pub tries: u32,
-}
-
-impl Fetched {
-    /// The request has come further, so its earlier tries no longer count against it.
-    pub fn start_over(&mut self) {
-        self.tries = 0;
-    }
 }
 
 /// Evicted rows of one table, by key.
@@ -260,8 +253,7 @@ impl Engine {
         let buffering = self.limited();
         // Behind a table lock, it is for the calls to wait, in PostgreSQL.
         let mut link = buffering.database.link(&format!(
-            "SET lock_timeout = {}; SET plan_cache_mode = force_generic_plan;
-             SET enable_seqscan = off; SET enable_hashjoin = off; SET enable_mergejoin = off",
+            "SET lock_timeout = {}; {BY_KEY}",
             2 * FOLLOW_INTERVAL.as_millis()
         ));
         let mut trouble = Trouble::new("fetch evicted rows");
