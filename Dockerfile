@@ -14,11 +14,12 @@ COPY --from=postgres /usr/lib/locale /usr/lib/locale
 RUN mkdir -p /var/lib/hmhybrid/archive && chown 65532:65532 /var/lib/hmhybrid/archive
 # The server needs neither an account nor a home.
 USER 65532:65532
+# Beyond loopback, so it starts only with a token or with HMHYBRID_ALLOW_UNAUTHENTICATED.
 ENV HMHYBRID_GRPC_LISTEN=0.0.0.0:7432
 EXPOSE 7432
 # The start period is for loading large tables. It ends with the first success.
 HEALTHCHECK --interval=3s --timeout=15s --start-period=10m \
-    CMD ["hmhybrid", "status", "--ready"]
+    CMD ["hmhybrid", "status", "--healthy"]
 ENTRYPOINT ["hmhybrid"]
 CMD ["serve"]
 

@@ -27,7 +27,7 @@ services:
     stop_grace_period: 1m
     restart: unless-stopped
 
-  server:
+  server: &server
     build:
       # scripts/compose-up sets these two to pack a binary that is already built.
       context: ${HMHYBRID_BUILD_CONTEXT:-.}
@@ -43,6 +43,9 @@ services:
         condition: service_healthy
     environment:
       HMHYBRID_DATABASE_URL: postgres://app:${HMHYBRID_APP_PASSWORD:-app}@postgres/app
+      # It listens on the stack's own network, and is published on loopback only.
+      HMHYBRID_ALLOW_UNAUTHENTICATED: "on"
+      HMHYBRID_HTTP_LISTEN: 0.0.0.0:7433
       # The server ignores an empty variable.
       HMHYBRID_DURABILITY: ${HMHYBRID_DURABILITY:-}
       HMHYBRID_FLUSH_INTERVAL: ${HMHYBRID_FLUSH_INTERVAL:-}
@@ -52,6 +55,11 @@ services:
       HMHYBRID_CONNECTIONS: ${HMHYBRID_CONNECTIONS:-}
       HMHYBRID_MEMORY: ${HMHYBRID_MEMORY:-}
       HMHYBRID_LOG: ${HMHYBRID_LOG:-}
+      HMHYBRID_LOG_FORMAT: ${HMHYBRID_LOG_FORMAT:-}
+      HMHYBRID_APP_TOKEN: ${HMHYBRID_APP_TOKEN:-}
+      HMHYBRID_ADMIN_TOKEN: ${HMHYBRID_ADMIN_TOKEN:-}
+      # For the health check, and for `docker compose exec`.
+      HMHYBRID_TOKEN: ${HMHYBRID_ADMIN_TOKEN:-}
       HMHYBRID_ARCHIVE_STORE: /var/lib/hmhybrid/archive
       HMHYBRID_ARCHIVE_CACHE: ${HMHYBRID_ARCHIVE_CACHE:-}
       HMHYBRID_ARCHIVE_WORK: ${HMHYBRID_ARCHIVE_WORK:-}
@@ -60,14 +68,22 @@ services:
       - archive:/var/lib/hmhybrid/archive
     ports:
       - "127.0.0.1:${HMHYBRID_GRPC_PORT:-7432}:7432"
+      - "127.0.0.1:${HMHYBRID_HTTP_PORT:-0}:7433"
     read_only: true
     cap_drop: [ALL]
     security_opt: ["no-new-privileges:true"]
     # Above the longest stop in server/src/limits.rs: 2 DRAIN_WAIT + GOODBYE_WAIT + TURN_WAIT,
     # and the archive's CLOSE_WAIT.
     stop_grace_period: 3m
-    # A server that has lost its lease exits.
     restart: unless-stopped
+
+  # `docker compose --profile standby up`. Whichever of the two has the lease leads.
+  standby:
+    <<: *server
+    profiles: [standby]
+    ports:
+      - "127.0.0.1:${HMHYBRID_STANDBY_PORT:-7442}:7432"
+      - "127.0.0.1:${HMHYBRID_STANDBY_HTTP_PORT:-0}:7433"
 
 volumes:
   data:

@@ -18,6 +18,7 @@ fn main() -> Result<(), Box<dyn Error>> {
     tonic_prost_build::configure()
         .out_dir(served)
         .build_client(false)
+        .codec_path("crate::served::Codec")
         .extern_path(".hmhybrid.v1", "crate")
         .extern_path(".hmhybrid.v1.ReplyBatch", "crate::served::EncodedBatch")
         .compile_fds(descriptors)?;

@@ -4,6 +4,7 @@ pub mod advisor;
 pub mod demo;
 mod process;
 mod server;
+pub mod soak;
 pub mod suite;
 pub mod tpcc;
 

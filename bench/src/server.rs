@@ -11,6 +11,17 @@ use tokio::process::Command;
 use crate::Result;
 use crate::process::Process;
 
+/// They are meant for some other server: its tables, ports and credentials.
+const NOT_INHERITED: [&str; 7] = [
+    "PATTERNS",
+    "PG_LISTEN",
+    "HTTP_LISTEN",
+    "TLS_CERT",
+    "TLS_KEY",
+    "APP_TOKEN",
+    "ADMIN_TOKEN",
+];
+
 pub struct Server {
     pub client: Client,
     pub process: Process,
@@ -39,8 +50,9 @@ impl Server {
     ) -> Result<Server> {
         let address = format!("127.0.0.1:{}", hmhybrid_scratch::free_port()?);
         command.args(["--grpc-listen", &address]);
-        // Those patterns are for the tables of some other database.
-        command.env_remove("HMHYBRID_PATTERNS");
+        for setting in NOT_INHERITED {
+            command.env_remove(format!("HMHYBRID_{setting}"));
+        }
         if let Some(patterns) = patterns {
             let file = folder.path().join("patterns.sql");
             fs::write(&file, patterns)?;

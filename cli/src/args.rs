@@ -1,16 +1,21 @@
 //! The commands and their arguments. Doc comments here are the help text.
 
+use std::ffi::OsString;
 use std::io::{self, Write};
 use std::path::PathBuf;
 use std::process;
 
-use clap::{ArgGroup, Args, Parser, Subcommand, ValueEnum};
-use hmhybrid_bench::demo;
-use hmhybrid_client::Client;
+use clap::{ArgGroup, Args, CommandFactory, Parser, Subcommand, ValueEnum};
+use clap_complete::Shell;
+use hmhybrid_bench::{demo, soak};
+use hmhybrid_client::{Client, Options};
+use hmhybrid_wire::Pem;
 
 use crate::advise::Advise;
 use crate::archive::Archive;
 use crate::bench::Bench;
+use crate::failure::Outcome;
+use crate::refused::Refused;
 use crate::secret;
 use crate::settings::{OfflineFlags, ServeFlags};
 use crate::trace::Trace;
@@ -38,6 +43,13 @@ impl Cli {
             let _ = io::stderr().write_all(safe.as_bytes());
             process::exit(error.exit_code())
         })
+    }
+
+    /// Made in memory, since the generator panics on a closed pipe.
+    pub fn completions(shell: Shell) -> Vec<u8> {
+        let mut script = Vec::new();
+        clap_complete::generate(shell, &mut Cli::command(), "hmhybrid", &mut script);
+        script
     }
 
     pub fn wants_json(&self) -> bool {
@@ -72,6 +84,12 @@ pub enum Command {
     Demo(Demo),
     /// Measure a workload against PostgreSQL, Redis or a simpler cache
     Bench(Bench),
+    /// Overload a throwaway server, and report its memory, lag and journal over time
+    Soak {
+        /// The length of the run
+        #[arg(long, value_name = "N", default_value_t = soak::DEFAULT_SECONDS)]
+        seconds: u64,
+    },
     /// Measure this machine, and say whether hmhybrid would pay for a workload
     Advise(Advise),
     /// Record, analyze or replay the references that calls make to rows and indexes
@@ -80,15 +98,20 @@ pub enum Command {
     /// Move cold rows to Parquet files, query them there, and bring them back
     #[command(subcommand)]
     Archive(Archive),
+    /// List, export, retry or discard acknowledged transactions that PostgreSQL would not take
+    #[command(subcommand)]
+    Refused(Refused),
     /// After a crash, apply the journal and lift the triggers without serving
     Release(OfflineFlags),
     /// Release, then remove all that hmhybrid keeps in the database
     Uninstall(OfflineFlags),
+    /// Print a script that completes commands and flags in a shell
+    Completions { shell: Shell },
 }
 
 #[derive(Args)]
 pub struct Server {
-    /// The server's gRPC address
+    /// The server's gRPC address; or those of a leader and its standbys, separated by commas
     #[arg(
         long = "server",
         env = "HMHYBRID_SERVER",
@@ -96,11 +119,39 @@ pub struct Server {
         default_value = "127.0.0.1:7432"
     )]
     address: String,
+    #[command(flatten)]
+    credentials: Credentials,
 }
 
 impl Server {
-    pub async fn connect(&self) -> hmhybrid_client::Result<Client> {
-        Client::connect(&self.address).await
+    pub async fn connect(&self) -> Outcome<Client> {
+        Ok(Client::connect_with(&self.address, self.credentials.options()?).await?)
+    }
+}
+
+#[derive(Args)]
+pub struct Credentials {
+    /// One of the server's tokens. Other users can see a flag, so prefer the variable
+    #[arg(long, env = "HMHYBRID_TOKEN", hide_env_values = true)]
+    token: Option<String>,
+    /// Use TLS, and trust the certificates in this PEM file in place of the system's
+    #[arg(long, value_name = "FILE", env = "HMHYBRID_TLS_CA")]
+    tls_ca: Option<OsString>,
+}
+
+impl Credentials {
+    /// An empty variable counts as unset.
+    pub fn options(&self) -> Outcome<Options> {
+        let mut options = Options::default();
+        if let Some(token) = self.token.as_ref().filter(|token| !token.is_empty()) {
+            options = options.token(token);
+        }
+        if let Some(file) = self.tls_ca.as_ref().filter(|file| !file.is_empty()) {
+            let pem = Pem::read(file.as_ref())?;
+            pem.certificates()?;
+            options = options.trust(pem.bytes());
+        }
+        Ok(options)
     }
 }
 
@@ -109,6 +160,9 @@ pub struct Status {
     /// Fail unless the server is ready for calls, as a health check needs
     #[arg(long)]
     pub ready: bool,
+    /// Fail unless it is ready for calls or stands by
+    #[arg(long, conflicts_with = "ready")]
+    pub healthy: bool,
     #[command(flatten)]
     pub server: Server,
 }
@@ -149,6 +203,9 @@ pub struct Query {
     /// Run this one statement instead of a registered one
     #[arg(long, allow_hyphen_values = true)]
     pub sql: Option<String>,
+    /// An idempotency key: however often the call is made with it, it takes effect once
+    #[arg(long)]
+    pub key: Option<String>,
     /// The parameter that stands for NULL
     #[arg(long, value_name = "TEXT", default_value = r"\N")]
     pub null: String,

@@ -10,6 +10,7 @@ use hmhybrid_bench::suite::{self, Against, Grid, Options, Report, Running, Workl
 use hmhybrid_buffer::PolicyKind;
 use hmhybrid_value::{Code, Error};
 
+use crate::args::Credentials;
 use crate::failure::Outcome;
 use crate::output::Output;
 use crate::settings::size;
@@ -109,18 +110,22 @@ pub struct Bench {
     /// That server's database, where scratch schemas are made and then dropped
     #[arg(long, value_name = "URL", requires = "server")]
     database_url: Option<String>,
+    #[command(flatten)]
+    credentials: Credentials,
 }
 
 pub async fn run(args: Bench, out: &mut Output) -> Outcome {
     for file in [&args.html, &args.svg].into_iter().flatten() {
         check_writable(file)?;
     }
+    let access = args.credentials.options()?;
     let running = args.server.zip(args.database_url);
     let options = Options {
         workload: args.workload,
         server_binary: env::current_exe().map_err(failed)?,
         running: running.map(|(server, database_url)| Running {
             server,
+            access,
             database_url,
         }),
         against: args.against,

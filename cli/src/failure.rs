@@ -16,19 +16,35 @@ pub type Outcome<T = ()> = Result<T, Failure>;
 
 pub enum Failure {
     Error(Error),
+    /// Standard error holds JSON lines, so it goes there as one.
+    ForLog(Error),
     /// The reader has gone, as `head` does. There is nothing to tell it.
     ClosedPipe,
 }
 
 impl Failure {
     pub fn report(self, out: &mut Output) -> ExitCode {
-        let Failure::Error(error) = self else {
-            return ExitCode::from(CLOSED_PIPE_STATUS);
+        let (error, for_log) = match self {
+            Failure::Error(error) => (error, false),
+            Failure::ForLog(error) => (error, true),
+            Failure::ClosedPipe => return ExitCode::from(CLOSED_PIPE_STATUS),
         };
         if out.is_json() && out.is_untouched() {
             let _ = out.object(&json!({ "error": error_json(&error) }));
         }
         let _ = out.flush();
+        if for_log {
+            let [cause, detail, hint] = [&error.message, &error.detail, &error.hint]
+                .map(|text| secret::hide_arguments(text));
+            tracing::error!(
+                sqlstate = error.code.as_str(),
+                cause,
+                detail,
+                hint,
+                "the server failed"
+            );
+            return ExitCode::FAILURE;
+        }
 
         let message = format!("{} ({})", error.message, error.code.as_str());
         let mut stderr = io::stderr().lock();

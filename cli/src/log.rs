@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::env;
 use std::io::{self, IsTerminal, Write};
+use std::str::FromStr;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -17,8 +18,27 @@ use crate::output::printable;
 /// Between log lines about one table, where there is no terminal to draw on.
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(2);
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Format {
+    Text,
+    /// One object a line.
+    Json,
+}
+
+impl FromStr for Format {
+    type Err = ();
+
+    fn from_str(text: &str) -> Result<Format, ()> {
+        match text {
+            "text" => Ok(Format::Text),
+            "json" => Ok(Format::Json),
+            _ => Err(()),
+        }
+    }
+}
+
 /// Starts logging, and returns what shows loading beside the log.
-pub fn start(level: LevelFilter) -> OnProgress {
+pub fn start(level: LevelFilter, format: Format) -> OnProgress {
     let bars = MultiProgress::new();
     let colour = io::stderr().is_terminal() && env::var_os("NO_COLOR").is_none_or(|v| v.is_empty());
     let above_bars = bars.clone();
@@ -27,6 +47,10 @@ pub fn start(level: LevelFilter) -> OnProgress {
         .with_ansi(colour)
         .with_target(false)
         .log_internal_errors(false);
+    let lines = match format {
+        Format::Text => lines.boxed(),
+        Format::Json => lines.json().flatten_event(true).with_ansi(false).boxed(),
+    };
     // Other crates log errors only: sqlx's warnings can quote parts of the URL.
     let targets = Targets::new()
         .with_default(level.min(LevelFilter::ERROR))
@@ -37,7 +61,8 @@ pub fn start(level: LevelFilter) -> OnProgress {
         .init();
 
     let progress = Mutex::new(Progress {
-        bars: (!bars.is_hidden() && level >= LevelFilter::INFO).then_some(bars),
+        bars: (!bars.is_hidden() && format == Format::Text && level >= LevelFilter::INFO)
+            .then_some(bars),
         tables: HashMap::new(),
     });
     Arc::new(move |loading| {

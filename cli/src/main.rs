@@ -11,6 +11,7 @@ mod log;
 mod offline;
 mod output;
 mod query;
+mod refused;
 mod secret;
 mod serve;
 mod settings;
@@ -73,6 +74,9 @@ async fn run(command: Command, out: &mut Output) -> Outcome {
         Command::Trace(command) => trace::run(command, out).await,
         Command::Archive(command) => archive::run(command, out).await,
         Command::Demo(args) => demo::run(args, out).await,
+        Command::Soak { seconds } => demo::soak(seconds, out).await,
+        Command::Refused(command) => refused::run(command, out).await,
+        Command::Completions { shell } => Ok(out.write_all(&Cli::completions(shell))?),
         Command::Release(flags) => offline::release(&flags.0, out).await,
         Command::Uninstall(flags) => offline::uninstall(&flags.0, out).await,
     }

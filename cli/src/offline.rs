@@ -2,7 +2,7 @@
 
 use std::io;
 
-use hmhybrid_server::Released;
+use hmhybrid_server::{Released, Settings};
 use serde_json::json;
 
 use crate::failure::Outcome;
@@ -16,19 +16,23 @@ pub async fn release(flags: &Flags, out: &mut Output) -> Outcome {
 }
 
 pub async fn uninstall(flags: &Flags, out: &mut Output) -> Outcome {
-    let released = hmhybrid_server::uninstall(&prepare(flags)?).await?;
+    let settings = prepare(flags)?;
+    let released = hmhybrid_server::uninstall(&settings).await?;
     print(&released, out)?;
     if !out.is_json() {
-        out.line("Nothing of hmhybrid is left in the database.")?;
+        let group = settings.group.as_deref().unwrap_or("default");
+        out.line(&format!(
+            "Nothing of hmhybrid's group \"{group}\" is left in the database."
+        ))?;
     }
     Ok(())
 }
 
-/// Starts the log, and returns the database URL.
-fn prepare(flags: &Flags) -> Outcome<String> {
+/// Starts the log, and returns the settings that name the database and the group.
+pub fn prepare(flags: &Flags) -> Outcome<Settings> {
     let config = flags.resolve()?;
-    log::start(config.log);
-    Ok(config.server.database_url)
+    log::start(config.log, config.log_format);
+    Ok(config.server)
 }
 
 fn print(released: &Released, out: &mut Output) -> io::Result<()> {

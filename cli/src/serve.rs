@@ -12,10 +12,10 @@ use hmhybrid_value::{Code, Error};
 use serde_json::json;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::oneshot;
-use tracing::info;
+use tracing::{info, level_filters::LevelFilter};
 
 use crate::allocator;
-use crate::failure::Outcome;
+use crate::failure::{Failure, Outcome};
 use crate::log;
 use crate::output::Output;
 use crate::settings::Flags;
@@ -27,7 +27,7 @@ pub async fn run(flags: &Flags, out: &mut Output) -> Outcome {
     if settings.buffer.memory_bytes.is_some() {
         allocator::be_frugal();
     }
-    let show = log::start(config.log);
+    let show = log::start(config.log, config.log_format);
     let progress = Arc::new(move |loading: &Loading| {
         show(loading);
         if loading.done {
@@ -36,7 +36,14 @@ pub async fn run(flags: &Flags, out: &mut Output) -> Outcome {
     });
     let stop = first_signal(settings.durability)
         .map_err(|error| Error::new(Code::IO_ERROR, format!("could not catch signals: {error}")))?;
-    hmhybrid_server::serve(settings, progress, stop).await?;
+    match hmhybrid_server::serve(settings, progress, stop).await {
+        Err(error)
+            if config.log_format == log::Format::Json && config.log >= LevelFilter::ERROR =>
+        {
+            return Err(Failure::ForLog(error));
+        }
+        outcome => outcome?,
+    }
     if out.is_json() {
         out.object(&json!({ "stopped": true }))?;
     }

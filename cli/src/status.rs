@@ -24,7 +24,8 @@ pub async fn flush(server: Server, out: &mut Output) -> Outcome {
 
 pub async fn show(args: Status, out: &mut Output) -> Outcome {
     let status = args.server.connect().await?.status().await?;
-    if args.ready && !status.ready {
+    let stands_by = !status.leader.is_empty();
+    if !status.ready && (args.ready || args.healthy && !stands_by) {
         let error = Error::new(Code::NOT_READY, "the server is not ready")
             .detail(format!("Its state is: {}.", status.state))
             .hint("Retry shortly. If this persists, read the server's log.");
@@ -58,6 +59,14 @@ fn print_summary(status: &StatusResponse, out: &mut Output) -> io::Result<()> {
     let backlog = format!("{backlog}, {} ms behind", status.flush_lag_ms);
     out.field("state", &status.state)?;
     out.field("version", &status.version)?;
+    out.field("group", &status.group)?;
+    if !status.leader.is_empty() {
+        out.field("leader", &status.leader)?;
+    }
+    // It has no engine just now, or the token is an application's.
+    if status.durability.is_empty() {
+        return Ok(());
+    }
     out.field("durability", &status.durability)?;
     out.field("epoch", &status.epoch.to_string())?;
     out.field("statements", &status.statements.to_string())?;
@@ -147,6 +156,9 @@ fn status_json(status: &StatusResponse) -> Value {
         "version": status.version,
         "ready": status.ready,
         "state": status.state,
+        "group": status.group,
+        "leader": status.leader,
+        "idempotency_keys": status.idempotency_keys,
         "durability": status.durability,
         "epoch": status.epoch,
         "committed": status.committed,

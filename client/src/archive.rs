@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use tonic::transport::Channel;
 use tonic::{Response, Streaming};
 
 use crate::error::Effect;
+use crate::link::{Link, Transport};
 use crate::proto::{self, ArchiveProgress, archive_client::ArchiveClient, archive_update::Kind};
 use crate::{Call, Error, Result, Rows};
 
@@ -23,7 +23,7 @@ use crate::{Call, Error, Result, Rows};
 /// ```
 #[derive(Clone, Debug)]
 pub struct Archive {
-    rpc: ArchiveClient<Channel>,
+    rpc: ArchiveClient<Transport>,
     address: Arc<str>,
 }
 
@@ -46,8 +46,10 @@ pub struct ArchiveJob {
 }
 
 impl Archive {
-    pub(crate) fn new(channel: Channel, address: Arc<str>) -> Archive {
-        let rpc = ArchiveClient::new(channel).max_decoding_message_size(proto::MAX_REPLY_BYTES);
+    pub(crate) fn new(link: &Link) -> Archive {
+        let address = link.address.clone();
+        let rpc = ArchiveClient::new(link.transport.clone())
+            .max_decoding_message_size(proto::MAX_REPLY_BYTES);
         Archive { rpc, address }
     }
 

@@ -1,61 +1,43 @@
 //! The handle that applications hold.
 
 use std::sync::Arc;
-use std::{array, fmt, iter};
+use std::{fmt, iter};
 
-use tonic::transport::{Channel, Endpoint, Uri};
-
-use crate::error::{CANNOT_CONNECT, Effect};
+use crate::error::{Effect, INVALID_PARAMETER};
 use crate::job::{Job, only_result};
 use crate::lane::Lane;
-use crate::limits::{
-    CONNECT_TIMEOUT, CONNECTION_WINDOW_BYTES, MAX_PIPELINE_STEP, MAX_STREAMS, PING_INTERVAL,
-    PING_TIMEOUT, SPILL_CALLS, SPILL_IN_FLIGHT, STREAM_WINDOW_BYTES,
-};
+use crate::limits::{MAX_PIPELINE_STEP, SPILL_CALLS, SPILL_IN_FLIGHT};
+use crate::link::{DEPOSED, Transport};
 use crate::proto::{self, cache_client::CacheClient};
-use crate::{Archive, Call, Error, Isolation, Result, RowStream, Rows, TraceStream, Transaction};
+use crate::servers::{Server, Servers};
+use crate::{
+    Archive, Call, Error, Isolation, Options, Result, RowStream, Rows, TraceStream, Transaction,
+};
 
-/// One connection to a server, shared by all clones. If it is lost, the next call reconnects.
+/// One connection to each of a group's servers, shared by all clones. Calls go to the leader. If a
+/// connection is lost, the next call makes another.
 ///
 /// Dropping a call's future does not undo a call that was already sent.
 #[derive(Clone)]
-pub struct Client(Arc<Shared>);
+pub struct Client(Arc<Servers>);
 
-struct Shared {
-    rpc: CacheClient<Channel>,
-    archive: Archive,
-    address: Arc<str>,
-    lanes: [Arc<Lane>; MAX_STREAMS],
-}
-
-impl Drop for Shared {
-    fn drop(&mut self) {
-        self.lanes.iter().for_each(|lane| lane.close());
-    }
+async fn send(server: &Server, calls: Vec<Call>, key: String) -> Result<Vec<Rows>> {
+    let lane = server.lane_under(SPILL_IN_FLIGHT / calls.len().div_ceil(SPILL_CALLS).max(1));
+    let (job, ticket) = Job::whole(calls, true, key)?;
+    lane.submit([job], None).await;
+    ticket.answer().await
 }
 
 impl Client {
-    /// Connects to `host:port` or `http://host:port`.
-    pub async fn connect(address: &str) -> Result<Client> {
-        let (address, uri) = parse_address(address)?;
-        let channel = Endpoint::from(uri)
-            .connect_timeout(CONNECT_TIMEOUT)
-            .http2_keep_alive_interval(PING_INTERVAL)
-            .keep_alive_timeout(PING_TIMEOUT)
-            .initial_stream_window_size(STREAM_WINDOW_BYTES)
-            .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
-            .connect()
-            .await
-            .map_err(|error| Error::cannot_connect(&address, &error))?;
-        let archive = Archive::new(channel.clone(), address.clone());
-        let rpc = CacheClient::new(channel).max_decoding_message_size(proto::MAX_REPLY_BYTES);
-        let lanes = array::from_fn(|_| Lane::new(rpc.clone(), address.clone()));
-        Ok(Client(Arc::new(Shared {
-            rpc,
-            archive,
-            address,
-            lanes,
-        })))
+    /// Connects to `host:port`, `http://host:port` or `https://host:port`. Several addresses,
+    /// separated by commas, are those of a leader and its standbys.
+    pub async fn connect(addresses: &str) -> Result<Client> {
+        Client::connect_with(addresses, Options::default()).await
+    }
+
+    /// As [`connect`](Client::connect), with a token, certificates to trust, or another patience.
+    pub async fn connect_with(addresses: &str, options: Options) -> Result<Client> {
+        Ok(Client(Servers::connect(addresses, options).await?.into()))
     }
 
     /// Runs one call as a transaction of its own.
@@ -65,10 +47,26 @@ impl Client {
 
     /// Runs the calls in order: all take effect, or none.
     pub async fn transaction(&self, calls: Vec<Call>) -> Result<Vec<Rows>> {
-        let lane = self.lane_under(SPILL_IN_FLIGHT / calls.len().div_ceil(SPILL_CALLS).max(1));
-        let (job, ticket) = Job::whole(calls, true)?;
-        lane.submit([job], None).await;
-        ticket.answer().await
+        if self.0.is_single() {
+            return send(self.0.leader(), calls, String::new()).await;
+        }
+        Box::pin(
+            self.0
+                .persist(false, |server| send(server, calls.clone(), String::new())),
+        )
+        .await
+    }
+
+    /// As [`transaction`](Client::transaction), under an idempotency key. It is sent again after a
+    /// lost reply or a failover, and takes effect once. If it already has, these are its results.
+    pub async fn once(&self, key: &str, calls: Vec<Call>) -> Result<Vec<Rows>> {
+        if key.is_empty() {
+            let error = Error::new(INVALID_PARAMETER, "the idempotency key is empty");
+            return Err(error.with_hint("Give each request a key of its own, such as a UUID."));
+        }
+        self.0
+            .persist(true, |server| send(server, calls.clone(), key.to_owned()))
+            .await
     }
 
     /// An interactive transaction at the database's default isolation level. Sends nothing yet.
@@ -86,13 +84,15 @@ impl Client {
         let mut jobs = Vec::with_capacity(transactions.len());
         let mut tickets = Vec::with_capacity(transactions.len());
         for calls in transactions {
-            tickets.push(Job::whole(calls, false).map(|(job, ticket)| {
-                jobs.push(job);
-                ticket
-            }));
+            tickets.push(
+                Job::whole(calls, false, String::new()).map(|(job, ticket)| {
+                    jobs.push(job);
+                    ticket
+                }),
+            );
         }
         // Pipelines on one stream wait for each other, so prefer an idle one.
-        let lane = self.lane_under(1);
+        let lane = self.0.leader().lane_under(1);
         let mut jobs = jobs.into_iter().peekable();
         let mut stream = None;
         while jobs.len() > 0 {
@@ -119,15 +119,21 @@ impl Client {
 
     /// Runs one call and returns its rows in parts, for results too large to hold.
     pub async fn stream(&self, call: Call) -> Result<RowStream> {
-        let response = self.rpc().query(proto::Call::from(call)).await;
-        let parts = self.unpack(response, Effect::MayWrite)?;
-        RowStream::start(parts, self.0.address.clone()).await
+        let call = &proto::Call::from(call);
+        let start = |server| async move {
+            let parts = ask(server, Effect::MayWrite, |mut rpc| async move {
+                rpc.query(call.clone()).await
+            })
+            .await?;
+            RowStream::start(parts, server.link.address.clone()).await
+        };
+        self.0.persist(false, start).await
     }
 
     /// Returns once every write acknowledged so far is in its table.
     pub async fn flush(&self) -> Result<()> {
-        let response = self.rpc().flush(proto::FlushRequest {}).await;
-        self.unpack(response, Effect::Nothing).map(drop)
+        let flush = |mut rpc: Rpc| async move { rpc.flush(proto::FlushRequest {}).await };
+        self.ask(Effect::Nothing, flush).await.map(drop)
     }
 
     /// Adds all the patterns or none. With `replace`, a taken name may get different SQL.
@@ -136,103 +142,102 @@ impl Client {
         patterns: Vec<proto::Pattern>,
         replace: bool,
     ) -> Result<Vec<proto::Statement>> {
-        let request = proto::RegisterRequest {
+        self.send_patterns(proto::RegisterRequest {
             patterns,
             replace,
             dry_run: false,
-        };
-        let response = self.rpc().register(request).await;
-        Ok(self.unpack(response, Effect::MayWrite)?.statements)
+        })
+        .await
     }
 
     /// Answers as [`register`](Client::register) with `replace` would, and changes nothing.
     pub async fn explain(&self, patterns: Vec<proto::Pattern>) -> Result<Vec<proto::Statement>> {
-        let request = proto::RegisterRequest {
+        self.send_patterns(proto::RegisterRequest {
             patterns,
             replace: true,
             dry_run: true,
+        })
+        .await
+    }
+
+    async fn send_patterns(
+        &self,
+        request: proto::RegisterRequest,
+    ) -> Result<Vec<proto::Statement>> {
+        let effect = if request.dry_run {
+            Effect::Nothing
+        } else {
+            Effect::MayWrite
         };
-        let response = self.rpc().register(request).await;
-        Ok(self.unpack(response, Effect::Nothing)?.statements)
+        let request = &request;
+        let register = |mut rpc: Rpc| async move { rpc.register(request.clone()).await };
+        Ok(self.ask(effect, register).await?.statements)
     }
 
     pub async fn unregister(&self, names: Vec<String>) -> Result<()> {
-        let request = proto::UnregisterRequest { names };
-        let response = self.rpc().unregister(request).await;
-        self.unpack(response, Effect::MayWrite).map(drop)
+        let request = &proto::UnregisterRequest { names };
+        let unregister = |mut rpc: Rpc| async move { rpc.unregister(request.clone()).await };
+        self.ask(Effect::MayWrite, unregister).await.map(drop)
     }
 
     /// The registered statements.
     pub async fn list(&self) -> Result<Vec<proto::Statement>> {
-        let response = self.rpc().list(proto::ListRequest {}).await;
-        Ok(self.unpack(response, Effect::Nothing)?.statements)
+        let list = |mut rpc: Rpc| async move { rpc.list(proto::ListRequest {}).await };
+        Ok(self.ask(Effect::Nothing, list).await?.statements)
     }
 
     /// The server's state. This is the one request that it answers before it is ready.
     pub async fn status(&self) -> Result<proto::StatusResponse> {
-        let response = self.rpc().status(proto::StatusRequest {}).await;
-        self.unpack(response, Effect::Nothing)
+        let status =
+            |mut rpc: Rpc| async move { rpc.status(proto::StatusRequest::default()).await };
+        self.ask(Effect::Nothing, status).await
     }
 
     /// The references that calls make to rows and indexes, from now until the stream is dropped.
     pub async fn trace(&self) -> Result<TraceStream> {
-        let response = self.rpc().trace(proto::TraceRequest {}).await;
-        let batches = self.unpack(response, Effect::Nothing)?;
-        Ok(TraceStream::new(batches, self.0.address.clone()))
+        let server = self.0.leader();
+        let trace = |mut rpc: Rpc| async move { rpc.trace(proto::TraceRequest {}).await };
+        let batches = ask(server, Effect::Nothing, trace).await?;
+        Ok(TraceStream::new(batches, server.link.address.clone()))
     }
 
+    /// That of the server that leads just now.
     pub fn archive(&self) -> &Archive {
-        &self.0.archive
+        &self.0.leader().archive
     }
 
     /// Where a request merges best with other callers'.
     pub(crate) fn shared_lane(&self) -> &Arc<Lane> {
-        self.lane_under(SPILL_IN_FLIGHT)
+        self.0.leader().lane_under(SPILL_IN_FLIGHT)
     }
 
-    /// The first lane with less than `limit` in flight, or else the least busy.
-    fn lane_under(&self, limit: usize) -> &Arc<Lane> {
-        let lanes = || self.0.lanes.iter();
-        lanes()
-            .find(|lane| lane.in_flight() < limit)
-            .or_else(|| lanes().min_by_key(|lane| lane.in_flight()))
-            .expect("there is at least one lane")
+    async fn ask<T, F>(&self, effect: Effect, rpc: impl Fn(Rpc) -> F) -> Result<T>
+    where
+        F: Future<Output = tonic::Result<tonic::Response<T>>>,
+    {
+        self.0
+            .persist(false, |server| ask(server, effect, &rpc))
+            .await
     }
+}
 
-    fn rpc(&self) -> CacheClient<Channel> {
-        self.0.rpc.clone()
-    }
+type Rpc = CacheClient<Transport>;
 
-    fn unpack<T>(&self, response: tonic::Result<tonic::Response<T>>, effect: Effect) -> Result<T> {
-        response
-            .map(tonic::Response::into_inner)
-            .map_err(|status| Error::from_status(&status, &self.0.address, effect))
+async fn ask<T, F>(server: &Server, effect: Effect, rpc: impl FnOnce(Rpc) -> F) -> Result<T>
+where
+    F: Future<Output = tonic::Result<tonic::Response<T>>>,
+{
+    let link = &server.link;
+    match link.while_leading(rpc(link.rpc())).await {
+        Some(response) => link.unpack(response, effect),
+        None => Err(Error::lost(&link.address, DEPOSED, effect)),
     }
 }
 
 impl fmt::Debug for Client {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("Client").field(&self.0.address).finish()
-    }
-}
-
-/// Never quotes a bad address: it may be a database URL, with its password, given by mistake.
-fn parse_address(address: &str) -> Result<(Arc<str>, Uri)> {
-    let address = address.trim();
-    let (bare, needs_port) = match address.strip_prefix("http://") {
-        Some(rest) => (rest.trim_end_matches('/'), false),
-        None => (address, true),
-    };
-    match format!("http://{bare}").parse::<Uri>() {
-        Ok(uri)
-            if !bare.contains(['/', '@', '?', '#'])
-                && uri.host().is_some_and(|host| !host.is_empty())
-                && (uri.port().is_some() || !needs_port && uri.host() == Some(bare)) =>
-        {
-            Ok((bare.into(), uri))
-        }
-        _ => Err(Error::new(CANNOT_CONNECT, "invalid server address").with_hint(
-            "Give hmhybrid's gRPC address as host:port or http://host:port, such as 127.0.0.1:7432.",
-        )),
+        f.debug_tuple("Client")
+            .field(&self.0.leader().link.address)
+            .finish()
     }
 }

@@ -11,6 +11,7 @@ use tonic::Streaming;
 use crate::error::{CONNECTION_FAILURE, Effect, root_cause};
 use crate::lane::{Generation, Lane};
 use crate::limits::OPEN_ATTEMPTS;
+use crate::link::DEPOSED;
 use crate::{Error, Result, proto};
 
 /// Opens one stream and reads its replies. However it ends, dropping it answers every caller.
@@ -32,6 +33,13 @@ impl Driver {
     }
 
     pub async fn run(mut self) {
+        let link = self.lane.link.clone();
+        if link.while_leading(self.drive()).await.is_none() {
+            self.cause = DEPOSED.into();
+        }
+    }
+
+    async fn drive(&mut self) {
         let mut replies = match self.open().await {
             Ok(replies) => replies,
             Err(error) => {
@@ -61,12 +69,14 @@ impl Driver {
                 accepted: Some(accepted),
                 yielded: false,
             };
-            let error = match self.lane.rpc.clone().pipeline(batches.fuse()).await {
+            let error = match self.lane.link.rpc().pipeline(batches.fuse()).await {
                 Ok(response) => {
                     let _ = accept.send(());
                     return Ok(response.into_inner());
                 }
-                Err(status) => Error::from_status(&status, &self.lane.address, Effect::Nothing),
+                Err(status) => {
+                    Error::from_status(&status, &self.lane.link.address, Effect::Nothing)
+                }
             };
             if attempt == OPEN_ATTEMPTS || error.sqlstate() != CONNECTION_FAILURE {
                 return Err(error);

@@ -14,11 +14,13 @@ pub(crate) const OUTCOME_UNKNOWN: &str = "08007";
 pub(crate) const PROTOCOL_VIOLATION: &str = "08P01";
 pub(crate) const OUT_OF_RANGE: &str = "22003";
 pub(crate) const UNEXPECTED_NULL: &str = "22004";
+pub(crate) const INVALID_PARAMETER: &str = "22023";
 pub(crate) const NO_TRANSACTION: &str = "25P01";
 pub(crate) const FAILED_TRANSACTION: &str = "25P02";
 pub(crate) const NO_SUCH_COLUMN: &str = "42703";
 pub(crate) const TYPE_MISMATCH: &str = "42804";
 pub(crate) const LIMIT_EXCEEDED: &str = "54000";
+pub(crate) const NOT_READY: &str = "57P03";
 
 pub(crate) const RETRY_TRANSACTION: &str = "The transaction is rolled back. Run it again.";
 
@@ -95,14 +97,14 @@ impl Error {
     pub(crate) fn cannot_connect(address: &str, error: &(dyn StdError + 'static)) -> Error {
         let message = format!("could not connect to {address}: {}", root_cause(error));
         Error::new(CANNOT_CONNECT, message)
-            .with_hint("Check that `hmhybrid serve` is running and listens on that address.")
+            .with_hint("Check that `hmhybrid serve` listens on that address, and with TLS, that its certificate is trusted and names the host.")
     }
 
     pub(crate) fn lost(address: &str, cause: &str, effect: Effect) -> Error {
         let message = format!("lost the connection to {address}: {cause}");
         match effect {
             Effect::Nothing => Error::new(CONNECTION_FAILURE, message).with_hint(
-                "Nothing was changed. Check that the address is hmhybrid's gRPC port, and retry.",
+                "Nothing was changed. Check that the address is hmhybrid's gRPC port, with https:// if it has TLS, and retry.",
             ),
             Effect::Uncommitted => {
                 Error::new(CONNECTION_FAILURE, message).with_hint(RETRY_TRANSACTION)

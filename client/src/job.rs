@@ -42,18 +42,19 @@ pub(crate) struct Caller {
 pub(crate) struct Ticket(oneshot::Receiver<Answer>, Kind);
 
 impl Job {
-    pub fn whole(calls: Vec<Call>, independent: bool) -> Result<(Job, Ticket)> {
-        Job::new(calls, independent, None)
+    pub fn whole(calls: Vec<Call>, independent: bool, key: String) -> Result<(Job, Ticket)> {
+        Job::new(calls, independent, None, key)
     }
 
     pub fn step(calls: Vec<Call>, step: proto::Step) -> Result<(Job, Ticket)> {
-        Job::new(calls, true, Some(step))
+        Job::new(calls, true, Some(step), String::new())
     }
 
     fn new(
         calls: Vec<Call>,
         independent: bool,
         step: Option<proto::Step>,
+        idempotency_key: String,
     ) -> Result<(Job, Ticket)> {
         let kind = match step.map(|step| step.end()) {
             None => Kind::Whole,
@@ -65,6 +66,7 @@ impl Job {
             calls: calls.into_iter().map(Into::into).collect(),
             independent,
             step,
+            idempotency_key,
         };
         let bytes = request.encoded_len();
         if bytes > MAX_TRANSACTION_BYTES {

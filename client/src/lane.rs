@@ -13,14 +13,13 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::task::{Context, Poll, Waker};
 
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
-use tonic::transport::Channel;
 
 use crate::driver::Driver;
 use crate::error::Effect;
 use crate::job::{Caller, Job, Kind};
 use crate::limits::{MAX_BATCH_BYTES, MAX_IN_FLIGHT, MAX_OPEN_TRANSACTIONS};
-use crate::proto::{self, cache_client::CacheClient};
-use crate::{Error, Rows};
+use crate::link::Link;
+use crate::{Error, Rows, proto};
 
 /// Counts a lane's streams, so that nothing meant for a lost one reaches its successor.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -73,8 +72,7 @@ impl State {
 }
 
 pub(crate) struct Lane {
-    pub rpc: CacheClient<Channel>,
-    pub address: Arc<str>,
+    pub link: Link,
     room: Semaphore,
     seats: Arc<Semaphore>,
     last_transaction: AtomicU64,
@@ -82,10 +80,9 @@ pub(crate) struct Lane {
 }
 
 impl Lane {
-    pub fn new(rpc: CacheClient<Channel>, address: Arc<str>) -> Arc<Lane> {
+    pub fn new(link: Link) -> Arc<Lane> {
         Arc::new(Lane {
-            rpc,
-            address,
+            link,
             room: Semaphore::new(MAX_IN_FLIGHT),
             seats: Arc::new(Semaphore::new(MAX_OPEN_TRANSACTIONS)),
             last_transaction: AtomicU64::new(0),
@@ -224,7 +221,7 @@ impl Lane {
                 Kind::Whole | Kind::Commit => Effect::MayWrite,
                 Kind::Step => Effect::Uncommitted,
             };
-            let error = Error::lost(&self.address, cause, effect);
+            let error = Error::lost(&self.link.address, cause, effect);
             let _ = caller.reply.send(Err(error));
         }
         if let Some(refusal) = refusal {

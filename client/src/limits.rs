@@ -2,7 +2,22 @@
 
 use std::time::Duration;
 
-/// Pipeline streams per client. Each opens when first needed.
+/// Addresses of one client.
+pub const MAX_SERVERS: usize = 16;
+
+/// With several addresses, each server is asked this often whether it leads.
+pub const PROBE_INTERVAL: Duration = Duration::from_millis(200);
+
+/// The wait for its answer.
+pub const PROBE_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// Between tries of a request that no server has taken.
+pub const RETRY_PAUSE: Duration = Duration::from_millis(100);
+
+/// For how long such a request is tried, unless [`Options`](crate::Options) say otherwise.
+pub const FAILOVER_WAIT: Duration = Duration::from_secs(30);
+
+/// Pipeline streams to one server. Each opens when first needed.
 pub const MAX_STREAMS: usize = 4;
 
 /// One-request transactions queued or unanswered on one stream. Further callers wait.

@@ -25,6 +25,11 @@ impl Rows {
         self.0.forwarded
     }
 
+    /// Whether these are the results of an earlier request with the same idempotency key.
+    pub fn repeated(&self) -> bool {
+        self.0.repeated
+    }
+
     /// Empty unless the call was made [`with_columns`](crate::Call::with_columns), or this is the
     /// first part of a stream.
     pub fn columns(&self) -> &[proto::Column] {

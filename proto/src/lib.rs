@@ -17,15 +17,12 @@ pub const MAX_REQUEST_BYTES: usize = 16 << 20;
 /// The largest message that the server sends.
 pub const MAX_REPLY_BYTES: usize = 128 << 20;
 
-/// The services once more, for a server that encodes each [`Reply`] itself.
-#[doc(hidden)]
-pub mod served {
-    include!(concat!(env!("OUT_DIR"), "/served/hmhybrid.v1.rs"));
+/// The most that one message may take once it is decoded, which is far more than on the wire if its
+/// calls or values are tiny.
+pub const MAX_DECODED_BYTES: usize = 128 << 20;
 
-    /// The same on the wire as a `ReplyBatch`.
-    #[derive(Clone, PartialEq, prost::Message)]
-    pub struct EncodedBatch {
-        #[prost(bytes = "vec", repeated, tag = "1")]
-        pub replies: Vec<Vec<u8>>,
-    }
-}
+/// Request metadata: `Bearer`, a space, and a token.
+pub const AUTHORIZATION_KEY: &str = "authorization";
+
+#[doc(hidden)]
+pub mod served;

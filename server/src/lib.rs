@@ -11,7 +11,7 @@
 //! | `journal`, `flush` | from commit to durable to the user's tables |
 //! | `txn` | runs plans against the store |
 //! | `engine` | routes, forwards, and keeps memory true |
-//! | `door`, `lifecycle` | gRPC and the PostgreSQL protocol; start and stop |
+//! | `door`, `lifecycle` | gRPC, the PostgreSQL protocol and HTTP; standing by, leading and stopping |
 //! | `survey` | what patterns would need, found without serving |
 
 mod archive;
@@ -19,6 +19,8 @@ mod door;
 mod engine;
 mod expr;
 mod flush;
+#[cfg(fuzzing)]
+pub mod fuzz;
 mod journal;
 mod lifecycle;
 pub mod limits;
@@ -34,8 +36,9 @@ mod template;
 mod txn;
 
 pub use archive::ArchiveSettings;
+pub use flush::operator::{RefusedAction, RefusedReport, RefusedTransaction, RowChange, refused};
 pub use hmhybrid_buffer::PolicyKind;
 pub use hmhybrid_files::Pattern;
 pub use hmhybrid_value::{Code, Error, Result};
 pub use lifecycle::{Released, release, serve, uninstall};
-pub use settings::{BufferSettings, Durability, Loading, OnProgress, Settings};
+pub use settings::{AccessSettings, BufferSettings, Durability, Loading, OnProgress, Settings};

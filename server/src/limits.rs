@@ -1,6 +1,6 @@
 //! Every ceiling and fixed interval of the server. docs/guarantees.md lists those users can meet.
 
-use std::time::Duration;
+use std::{ops::RangeInclusive, time::Duration};
 
 const MIB: usize = 1 << 20;
 
@@ -12,6 +12,8 @@ pub const MAX_PATTERNS: usize = 10_000;
 /// All results of one transaction, counting [`CELL_BYTES`] for each value besides its contents.
 pub const MAX_RESULT_BYTES: usize = 64 * MIB;
 pub const CELL_BYTES: usize = 32;
+/// A forwarded row as text, in which a `bytea` takes twice its size.
+pub const MAX_ROW_BYTES: usize = 2 * hmhybrid_proto::MAX_REPLY_BYTES;
 /// One part of a streamed result, or a batch of replies that became due all at once.
 pub const PART_BYTES: usize = MIB;
 /// Replies leave once this much is due, so that the client works on them while the rest are made.
@@ -26,10 +28,44 @@ pub const MAX_PIPELINED_BYTES: usize = 64 * MIB;
 /// Error text in gRPC trailers, which clients cap at about 8 kB in all.
 pub const MAX_ERROR_FIELD_BYTES: usize = 600;
 
-// The PostgreSQL door. Each client holds a connection to PostgreSQL, whose own limit comes first.
+// Idempotency keys.
+pub const MAX_KEY_BYTES: usize = 128;
+/// The answers of a keyed write, as they are stored.
+pub const MAX_RECEIPT_BYTES: usize = MIB;
+/// In one window. Under a memory limit, they take at most [`KEYS_PART`].
+pub const MAX_KEYS: usize = 8_000_000;
+pub const KEYS_PART: f64 = 1.0 / 16.0;
+/// The most that a set takes for each hash.
+pub const KEY_BYTES: usize = 21;
+/// Keys are forgotten in this many steps to a window.
+pub const KEY_GENERATIONS: u32 = 8;
+/// Receipts deleted by one statement.
+pub const EXPIRE_ROWS: u64 = 20_000;
+
+// All doors.
+/// The default of the setting `max_clients`.
 pub const MAX_CLIENTS: usize = 4096;
+/// For a TLS handshake, a login, or a whole HTTP exchange.
 pub const LOGIN_WAIT: Duration = Duration::from_secs(20);
+pub const TOKEN_BYTES: RangeInclusive<usize> = 16..=512;
+/// RPCs at once on one gRPC connection. A client queues the rest.
+pub const MAX_RPCS: u32 = 1024;
+/// A silent gRPC client is pinged after this long, and has as long again to answer.
+pub const PING_INTERVAL: Duration = Duration::from_secs(60);
+pub const MAX_HTTP_CLIENTS: usize = 64;
+pub const MAX_HTTP_HEAD_BYTES: usize = 16 << 10;
+/// On the status page.
+pub const MAX_SHOWN_STATEMENTS: usize = 500;
+pub const MAX_SHOWN_SQL_BYTES: usize = 2000;
+
+// The log of slow and forwarded statements.
+pub const MAX_LOGGED_SQL_BYTES: usize = 1000;
+pub const MAX_LOGGED_PER_SECOND: u32 = 100;
+
+// The PostgreSQL door. Each client holds a connection to PostgreSQL, whose own limit comes first.
 pub const MAX_MESSAGE_BYTES: usize = 64 * MIB;
+/// Keywords, names and semicolons in one message, each of which takes memory of its own.
+pub const MAX_MESSAGE_WORDS: usize = 2_000_000;
 /// For messages that carry no SQL or data, as in PostgreSQL.
 pub const MAX_SMALL_MESSAGE_BYTES: usize = 10_000;
 /// Messages are taken up at a Sync, or once this much has arrived without one.
@@ -158,12 +194,23 @@ pub const MAX_BACKLOG_BYTES: usize = 256 * MIB;
 /// What each write waits while the flush lag is near its bound.
 pub const LAG_PENALTY: Duration = Duration::from_millis(20);
 pub const REFUSED_RETRY: Duration = Duration::from_secs(1);
+/// For one try at a flush, at first.
+pub const FLUSH_WAIT: Duration = Duration::from_secs(30);
+pub const UPKEEP_INTERVAL: Duration = Duration::from_secs(1);
+/// Our tables are vacuumed once this many bytes or rows have passed through them. Autovacuum comes
+/// once a minute at best.
+pub const VACUUM_BYTES: u64 = 16 << 20;
+pub const VACUUM_ROWS: u64 = 100_000;
 
 /// For reading parameters, reserving sequence values and describing patterns.
 pub const ERRAND_CONNECTIONS: usize = 4;
 
 // Waits.
 pub const CONNECT_WAIT: Duration = Duration::from_secs(10);
+/// For the other hosts of `database_url`, once one has answered.
+pub const OTHER_HOSTS_WAIT: Duration = Duration::from_millis(500);
+/// Between looks for a new primary, while renewals are overdue.
+pub const FAILOVER_INTERVAL: Duration = Duration::from_millis(500);
 /// For the journal to make a commit durable.
 pub const DURABLE_WAIT: Duration = Duration::from_secs(15);
 /// For a flush, room in the backlog, a paused table or a free connection.

@@ -11,7 +11,7 @@ use hmhybrid_value::{Code, Error, Result};
 
 use crate::{
     archive::ArchiveSettings,
-    limits::{MAX_PATTERNS, MIN_MEMORY_BYTES},
+    limits::{MAX_CLIENTS, MAX_PATTERNS, MIN_MEMORY_BYTES},
 };
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -81,14 +81,37 @@ impl BufferSettings {
     }
 }
 
+/// Who may come in, and how. Not `Debug`: it holds secrets.
+#[derive(Clone, Default)]
+pub struct AccessSettings {
+    /// With these two PEM files, every listener speaks TLS and nothing else.
+    pub tls_cert: Option<PathBuf>,
+    pub tls_key: Option<PathBuf>,
+    /// Their holders may run registered statements.
+    pub app_tokens: Vec<String>,
+    /// Their holders may do anything.
+    pub admin_tokens: Vec<String>,
+    /// Lets a listener beyond loopback do without credentials.
+    pub allow_unauthenticated: bool,
+}
+
 /// Not `Debug`: the URL can hold a password.
 #[derive(Clone)]
 pub struct Settings {
     pub database_url: String,
+    /// Servers of one group take turns at its tables. Without it, the default group.
+    pub group: Option<String>,
+    /// Wait while another server leads, rather than fail.
+    pub standby: bool,
     pub patterns: Vec<Pattern>,
     pub grpc_listen: SocketAddr,
     /// Where the PostgreSQL door listens, if it is to.
     pub pg_listen: Option<SocketAddr>,
+    /// Where health checks, metrics and the status page are served, if they are to be.
+    pub http_listen: Option<SocketAddr>,
+    /// Connections to each of the gRPC and PostgreSQL doors.
+    pub max_clients: usize,
+    pub access: AccessSettings,
     /// Forward everything, and write the statements seen to this patterns file.
     pub learn: Option<PathBuf>,
     pub durability: Durability,
@@ -98,6 +121,11 @@ pub struct Settings {
     pub lease: Duration,
     /// How long an interactive transaction may go without a step.
     pub idle_timeout: Duration,
+    /// How long an idempotency key is remembered, at least.
+    pub idempotency_window: Duration,
+    /// Requests that take this long are logged.
+    pub log_slow: Option<Duration>,
+    pub log_forwarded: bool,
     /// Tables never to own.
     pub write_through: Vec<String>,
     /// For forwarded statements. The server holds some more for itself.
@@ -110,15 +138,23 @@ impl Settings {
     pub fn new(database_url: impl Into<String>) -> Settings {
         Settings {
             database_url: database_url.into(),
+            group: None,
+            standby: true,
             patterns: Vec::new(),
             grpc_listen: ([127, 0, 0, 1], 7432).into(),
             pg_listen: None,
+            http_listen: None,
+            max_clients: MAX_CLIENTS,
+            access: AccessSettings::default(),
             learn: None,
             durability: Durability::Sync,
             flush_interval: Duration::from_millis(100),
             max_lag: Duration::from_secs(2),
             lease: Duration::from_secs(3),
             idle_timeout: Duration::from_secs(30),
+            idempotency_window: Duration::from_secs(300),
+            log_slow: Some(Duration::from_secs(1)),
+            log_forwarded: false,
             write_through: Vec::new(),
             connections: 16,
             buffer: BufferSettings::default(),
@@ -136,6 +172,12 @@ impl Settings {
         )?;
         in_range("lease", self.lease, ms(500)..=hour)?;
         in_range("idle_timeout", self.idle_timeout, ms(10)..=hour * 24)?;
+        in_range(
+            "idempotency_window",
+            self.idempotency_window,
+            ms(1000)..=hour * 24 * 7,
+        )?;
+        in_range("max_clients", self.max_clients, 1..=100_000)?;
         self.buffer.check()?;
         in_range("connections", self.connections, 1..=1000)?;
         in_range(

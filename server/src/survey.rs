@@ -17,7 +17,7 @@ use crate::{
     engine::{Compiled, Compiler},
     limits::LOCK_WAIT,
     plan::{Action, Claim, Plan},
-    postgres::{Database, catalog, definition, load, pg_error},
+    postgres::{Database, Hosts, catalog, definition, load, pg_error},
     row::Row,
     schema::{ColumnId, IndexPart, TableDef, TableOid},
     settings::Settings,
@@ -89,7 +89,7 @@ struct Sample {
 /// Uses the database, the patterns and `write_through` of `settings`.
 pub async fn run(settings: &Settings) -> Result<Survey> {
     settings.check()?;
-    let database = Database::open(&settings.database_url).await?;
+    let database = Database::open(&Hosts::of(settings)?).await?;
     let sessions = (database.sessions.clone())
         .with_setting("default_transaction_read_only", "on")
         .with_setting("lock_timeout", &LOCK_WAIT.as_millis().to_string());

@@ -9,6 +9,12 @@ use crate::{eventually, in_time};
 
 pub struct Direct(Mutex<Connection>);
 
+impl From<Connection> for Direct {
+    fn from(connection: Connection) -> Direct {
+        Direct(Mutex::new(connection))
+    }
+}
+
 impl Direct {
     pub async fn connect(url: &str) -> Direct {
         let config = Config::parse(url).expect("a valid URL");

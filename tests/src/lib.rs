@@ -18,6 +18,7 @@
 //! # }
 //! ```
 
+mod certificates;
 mod direct;
 mod oracle;
 mod proxy;
@@ -25,12 +26,13 @@ mod server;
 mod stack;
 mod wait;
 
+pub use certificates::Authority;
 pub use direct::Direct;
 pub use hmhybrid_client::Call;
 pub use oracle::{Oracle, cell};
-pub use proxy::{Fault, Message, Proxy, Trap};
+pub use proxy::{Cut, Fault, Message, Proxy, Trap};
 pub use server::Server;
-pub use stack::{Setup, Stack, patterns};
+pub use stack::{Setup, Stack, free_address, patterns};
 pub use wait::{DEADLINE, eventually, in_time, stays_pending};
 
 /// A call of a registered statement: `call!("add", 1, "one")`.

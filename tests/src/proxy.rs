@@ -1,4 +1,4 @@
-//! A loopback relay between the server and PostgreSQL that fails at a chosen message.
+//! A loopback relay between the server and PostgreSQL that fails at a chosen message, or as a whole.
 
 use std::{
     collections::{HashMap, HashSet},
@@ -13,7 +13,7 @@ use tokio::{
         TcpListener, TcpStream,
         tcp::{OwnedReadHalf, OwnedWriteHalf},
     },
-    sync::{Mutex as AsyncMutex, Notify, oneshot},
+    sync::{Mutex as AsyncMutex, Notify, oneshot, watch},
     task::JoinSet,
 };
 
@@ -79,15 +79,32 @@ struct Armed {
 
 type Traps = Arc<Mutex<Vec<Armed>>>;
 
+/// What becomes of every connection, old and new, while the link is down.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Cut {
+    /// It is closed.
+    Reset,
+    /// Nothing moves, and all that was sent arrives once the link is back.
+    Silent,
+}
+
+type State = watch::Receiver<Option<Cut>>;
+
+async fn until(state: &State, wanted: Option<Cut>) {
+    drop(state.clone().wait_for(|now| *now == wanted).await);
+}
+
 pub struct Proxy {
     pub url: String,
+    pub address: String,
+    state: watch::Sender<Option<Cut>>,
     traps: Traps,
     _task: JoinSet<()>,
 }
 
 impl Proxy {
     /// Relays to the scratch database at `url`.
-    pub(crate) async fn start(url: &str) -> Proxy {
+    pub async fn start(url: &str) -> Proxy {
         let (_, rest) = url.split_once('@').expect("a user");
         let target = rest.split('/').next().expect("a host").to_owned();
         let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await;
@@ -96,17 +113,36 @@ impl Proxy {
         let url = format!("{}?sslmode=disable", url.replace(&target, &address));
         let traps = Traps::default();
         let (mut task, shared) = (JoinSet::new(), traps.clone());
+        let (state, watched) = watch::channel(None);
         task.spawn(async move {
             let mut relays = JoinSet::new();
             while let Ok((server, _)) = listener.accept().await {
-                relays.spawn(relay(server, target.clone(), shared.clone()));
+                while relays.try_join_next().is_some() {}
+                relays.spawn(relay(
+                    server,
+                    target.clone(),
+                    shared.clone(),
+                    watched.clone(),
+                ));
             }
         });
         Proxy {
             url,
+            address,
+            state,
             traps,
             _task: task,
         }
+    }
+
+    pub fn cut(&self, how: Cut) {
+        self.state.send_replace(Some(how));
+    }
+
+    /// Ends a cut, and disarms the traps that have not sprung.
+    pub fn mend(&self) {
+        self.traps.lock().expect("not poisoned").clear();
+        self.state.send_replace(None);
     }
 
     /// Makes the next `message` meet `fault`.
@@ -170,9 +206,10 @@ impl History {
 struct Replies {
     to: AsyncMutex<Option<OwnedWriteHalf>>,
     swallowed_ready: Notify,
+    state: State,
 }
 
-async fn relay(server: TcpStream, target: String, traps: Traps) -> io::Result<()> {
+async fn relay(server: TcpStream, target: String, traps: Traps, state: State) -> io::Result<()> {
     let postgres = TcpStream::connect(target).await?;
     server.set_nodelay(true)?;
     postgres.set_nodelay(true)?;
@@ -181,8 +218,11 @@ async fn relay(server: TcpStream, target: String, traps: Traps) -> io::Result<()
     let replies = Replies {
         to: AsyncMutex::new(Some(to_server)),
         swallowed_ready: Notify::new(),
+        state: state.clone(),
     };
     tokio::select! {
+        biased;
+        () = until(&state, Some(Cut::Reset)) => Ok(()),
         ended = pass_requests(from_server, to_postgres, &replies, &traps) => ended,
         ended = pass_replies(from_postgres, &replies) => ended,
     }
@@ -191,7 +231,9 @@ async fn relay(server: TcpStream, target: String, traps: Traps) -> io::Result<()
 async fn pass_replies(from: OwnedReadHalf, replies: &Replies) -> io::Result<()> {
     let mut from = BufReader::new(from);
     loop {
-        let message = read_message(&mut from, true).await?;
+        let message = read_message(&mut from, true).await;
+        until(&replies.state, None).await;
+        let message = message?;
         match &mut *replies.to.lock().await {
             Some(to) => to.write_all(&message).await?,
             None if message[0] == b'Z' => replies.swallowed_ready.notify_one(),
@@ -209,7 +251,9 @@ async fn pass_requests(
     let (mut from, mut history) = (BufReader::new(from), History::default());
     to.write_all(&read_message(&mut from, false).await?).await?;
     loop {
-        let mut request = read_message(&mut from, true).await?;
+        let request = read_message(&mut from, true).await;
+        until(&replies.state, None).await;
+        let mut request = request?;
         let Some(armed) = history.note(&request, traps) else {
             to.write_all(&request).await?;
             continue;

@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, thread};
 
-use hmhybrid_client::Client;
+use hmhybrid_client::{Client, Options};
 use hmhybrid_server::{Result, Settings, serve};
 use tokio::sync::oneshot;
 
@@ -11,6 +11,8 @@ use crate::{eventually, in_time};
 /// Dropping it kills it: every connection is cut, and nothing is drained or released.
 pub struct Server {
     pub address: String,
+    /// Those of an administrator who trusts the server's own certificate file.
+    options: Options,
     stop: Option<oneshot::Sender<()>>,
     alive: Option<oneshot::Sender<()>>,
     outcome: oneshot::Receiver<Result<()>>,
@@ -24,6 +26,18 @@ impl Server {
         let _ = log.with_test_writer().try_init();
 
         let address = settings.grpc_listen.to_string();
+        let mut options = Options::default();
+        if let Some(token) = settings.access.admin_tokens.first() {
+            options = options.token(token);
+        }
+        if let Some(pem) = settings
+            .access
+            .tls_cert
+            .as_ref()
+            .and_then(|file| std::fs::read(file).ok())
+        {
+            options = options.trust(pem);
+        }
         let (stop, stopped) = oneshot::channel();
         let (alive, killed) = oneshot::channel();
         let (report, outcome) = oneshot::channel();
@@ -43,6 +57,7 @@ impl Server {
         });
         Server {
             address,
+            options,
             stop: Some(stop),
             alive: Some(alive),
             outcome,
@@ -55,7 +70,9 @@ impl Server {
         let mut client = None;
         eventually("the server to listen", async || {
             self.assert_running();
-            client = Client::connect(&self.address).await.ok();
+            client = Client::connect_with(&self.address, self.options.clone())
+                .await
+                .ok();
             client.is_some()
         })
         .await;
@@ -68,6 +85,20 @@ impl Server {
         eventually("the server to be ready", async || {
             self.assert_running();
             client.status().await.is_ok_and(|status| status.ready)
+        })
+        .await;
+        client
+    }
+
+    /// A client, as soon as the server has seen another renew the lease.
+    pub async fn standing_by(&mut self) -> Client {
+        let client = self.connect().await;
+        eventually("the server to stand by", async || {
+            self.assert_running();
+            client
+                .status()
+                .await
+                .is_ok_and(|status| status.state == "standby")
         })
         .await;
         client

@@ -1,6 +1,10 @@
 //! A database, a server in front of it and a client, for one test.
 
-use std::{convert::Infallible, net::Ipv4Addr, time::Duration};
+use std::{
+    convert::Infallible,
+    net::{Ipv4Addr, SocketAddr},
+    time::Duration,
+};
 
 use hmhybrid_client::{Call, Client, Rows, proto};
 use hmhybrid_scratch::{Postgres, free_port};
@@ -11,6 +15,10 @@ use crate::{Direct, Proxy, Server, eventually, in_time};
 /// Long, so that a stalled machine cannot make it lapse. [`Stack::start`] does not sit it out.
 const LEASE: Duration = Duration::from_secs(60);
 const NEVER: Duration = Duration::from_secs(3600);
+
+pub fn free_address() -> SocketAddr {
+    (Ipv4Addr::LOCALHOST, free_port().expect("a port")).into()
+}
 
 /// Names and SQL, as Register takes them.
 pub fn patterns(named: &[(&str, &str)]) -> Vec<proto::Pattern> {
@@ -96,7 +104,7 @@ impl Setup {
         };
         let mut settings = self.settings;
         settings.database_url = proxy.as_ref().map_or(&url, |proxy| &proxy.url).clone();
-        settings.grpc_listen = (Ipv4Addr::LOCALHOST, free_port().expect("a port")).into();
+        settings.grpc_listen = free_address();
         let mut server = Server::spawn(settings.clone());
         Stack {
             client: server.ready().await,
@@ -155,6 +163,16 @@ impl Stack {
 
     pub fn proxy(&self) -> &Proxy {
         self.proxy.as_ref().expect("set up with proxy()")
+    }
+
+    /// Another server's settings: its own port, and no proxy.
+    pub fn rival(&self) -> Settings {
+        Settings {
+            database_url: self.url.clone(),
+            grpc_listen: free_address(),
+            lease: LEASE,
+            ..self.settings.clone()
+        }
     }
 
     /// Another outside session.

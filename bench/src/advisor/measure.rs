@@ -21,6 +21,11 @@ const FINAL_RUNS: (usize, f64) = (3, 6.0);
 const FLAT_OUT: (usize, usize) = (32, 64);
 /// The same where each update is slow.
 const FLAT_OUT_INDEXED: (usize, usize) = (8, 32);
+/// For each hot row that fits, after which few have not been met.
+const WARM_UP_REFERENCES: f64 = 8.0;
+const MAX_WARM_UPS: usize = 15;
+/// So few that the rows which they lack fit the server's allowance for fetches.
+const WARM_UP_CALLERS: usize = 8;
 const INDEX_COUNTS: [usize; 4] = [0, 16, 64, 256];
 /// Every row is in every index.
 const INDEXED_ROWS: (u64, u64) = (500, 8000);
@@ -124,7 +129,20 @@ impl Session<'_> {
             FLAT_OUT.1,
             self.workload.skew,
         );
-        self.rate(server, warm_up, FLAT_OUT.0, 4.0).await?;
+        // A load leaves whichever rows in memory. However slow the misses are, the hot ones must
+        // have come in before the clock starts.
+        let hot_rows = self.workload.skew.rows.min(self.workload.rows_fit)
+            * self.workload.stand_in.rows as f64;
+        let mut references = 0.0;
+        for _ in 0..MAX_WARM_UPS {
+            references += self
+                .rate(server, warm_up.clone(), WARM_UP_CALLERS, 4.0)
+                .await?
+                * self.slices(4.0).as_secs_f64();
+            if references >= WARM_UP_REFERENCES * hot_rows {
+                break;
+            }
+        }
         let before = References::read(server).await?;
         let seconds = self.seconds(server, true, true).await?;
         let hit_ratio = References::read(server).await?.hit_ratio_since(before);

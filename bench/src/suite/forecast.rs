@@ -16,11 +16,12 @@ const MAX_ERROR_PERCENT: f64 = 30.0;
 /// The advisor measures for this many times the length of one run.
 const ADVISOR_RUNS: f64 = 5.0;
 
-/// Waiting for commits, flushing, and fetching rows; then one that is unlike the advisor's
+/// Reading, waiting for commits, flushing, and fetching rows; then one that is unlike the advisor's
 /// stand-in, with five tables, searches and inserts.
-fn cases(all: &Options) -> [Options; 4] {
+fn cases(all: &Options) -> [Options; 5] {
     let case = |workload, batch| all.case(workload, |options| options.batch = batch);
     [
+        case(Workload::Read, None),
         case(Workload::Update, None),
         case(Workload::Update, Some(64)),
         case(Workload::Larger, None),
@@ -86,7 +87,11 @@ async fn ask(stack: &mut Stack, case: &Options) -> Result<(advisor::Advice, f64)
         }
         _ => {
             keyed::create(&schema, case.rows()).await?;
-            (keyed::patterns(false), 0.0, 1.0)
+            let mut patterns = keyed::patterns(false);
+            patterns.retain(|pattern| {
+                case.workload != Workload::Read || pattern.sql.starts_with("SELECT")
+            });
+            (patterns, 0.0, 1.0)
         }
     };
     stack.checkpoint().await?;
@@ -96,6 +101,6 @@ async fn ask(stack: &mut Stack, case: &Options) -> Result<(advisor::Advice, f64)
         ..pattern
     };
     question.patterns = patterns.into_iter().map(place).collect();
-    question.reads_per_update = Some(reads_per_update);
+    question.reads_per_update = Some(reads_per_update).filter(|_| case.workload != Workload::Read);
     Ok((advisor::run(question).await?, updates_each))
 }

@@ -81,6 +81,7 @@ impl Against {
 #[derive(Clone)]
 pub struct Running {
     pub server: String,
+    pub access: hmhybrid_client::Options,
     pub database_url: String,
 }
 

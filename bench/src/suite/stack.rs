@@ -53,7 +53,7 @@ impl Stack {
     pub async fn open(options: &Options) -> Result<Stack> {
         let (throwaway, client, url) = match &options.running {
             Some(running) => {
-                let client = Client::connect(&running.server).await?;
+                let client = Client::connect_with(&running.server, running.access.clone()).await?;
                 (None, client, running.database_url.clone())
             }
             None => {

@@ -18,6 +18,7 @@ pub struct Summary {
     pub rows: u64,
     pub affected: u64,
     pub forwarded: bool,
+    pub repeated: bool,
     /// Of an archive query.
     pub archive: Option<ArchiveProgress>,
 }
@@ -81,6 +82,7 @@ impl Printer for Text {
                 let needed = count(done.fragments, "fragment");
                 format!("{needed} needed, {} pruned", done.pruned)
             }
+            _ if summary.repeated => "by an earlier call with this key".into(),
             (None, true) => "forwarded".into(),
             (None, false) => "in memory".into(),
         };
@@ -168,9 +170,14 @@ impl Printer for Json {
             return writeln!(out, "],{totals}}}");
         }
         let (affected, forwarded) = (summary.affected, summary.forwarded);
+        let repeated = if summary.repeated {
+            r#","repeated":true"#
+        } else {
+            ""
+        };
         writeln!(
             out,
-            r#"],"rows_affected":{affected},"forwarded":{forwarded}}}"#
+            r#"],"rows_affected":{affected},"forwarded":{forwarded}{repeated}}}"#
         )
     }
 

@@ -14,8 +14,21 @@ use crate::output::Output;
 
 pub async fn run(query: Query, out: &mut Output) -> Outcome {
     let client = query.server.connect().await?;
-    let mut parts = client.stream(call_of(&query)).await?;
-    let first = parts.next().await.transpose()?.unwrap_or_default();
+    let (first, parts) = match &query.key {
+        Some(key) => {
+            let mut results = client
+                .once(key, vec![call_of(&query).with_columns()])
+                .await?;
+            (results.pop().unwrap_or_default(), None)
+        }
+        None => {
+            let mut parts = client.stream(call_of(&query)).await?;
+            (
+                parts.next().await.transpose()?.unwrap_or_default(),
+                Some(parts),
+            )
+        }
+    };
     let mut printer = formats::start(query.format, first.columns(), out)?;
     match print_parts(first, parts, &mut *printer, out).await {
         Ok(summary) => Ok(printer.finish(&summary, out)?),
@@ -41,7 +54,7 @@ fn call_of(query: &Query) -> Call {
 
 async fn print_parts(
     mut part: Rows,
-    mut rest: RowStream,
+    mut rest: Option<RowStream>,
     printer: &mut dyn Printer,
     out: &mut Output,
 ) -> Outcome<Summary> {
@@ -54,6 +67,10 @@ async fn print_parts(
         summary.rows += part.len() as u64;
         summary.affected = part.affected();
         summary.forwarded |= part.forwarded();
+        summary.repeated = part.repeated();
+        let Some(rest) = &mut rest else {
+            return Ok(summary);
+        };
         match rest.next().await {
             Some(next) => part = next?,
             None => return Ok(summary),

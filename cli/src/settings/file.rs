@@ -58,6 +58,7 @@ fn values(setting: &Setting, value: &DeValue<'_>) -> Result<Vec<String>> {
         DeValue::String(text) => Ok(text.to_string()),
         DeValue::Integer(number) => Ok(number.to_string()),
         DeValue::Float(number) => Ok(number.to_string()),
+        DeValue::Boolean(on) if setting.switch => Ok(on.to_string()),
         other => {
             let message = format!("{} cannot be a TOML {}", setting.name, other.type_str());
             let hint = match setting.list {

@@ -23,7 +23,9 @@ pub struct Setting {
     pub default: Option<fn(&Config) -> String>,
     /// Whether it takes several values.
     pub list: bool,
-    /// Whether `release` and `uninstall` take it too.
+    /// Whether its flag means "on" without a value.
+    pub switch: bool,
+    /// Whether the commands that go straight to the database take it too.
     pub offline: bool,
     pub apply: Apply,
 }
@@ -44,12 +46,16 @@ pub const PLAIN: Setting = Setting {
     help: "",
     default: None,
     list: false,
+    switch: false,
     offline: false,
     apply: |_, _, _| Ok(()),
 };
 
 pub fn all() -> impl Iterator<Item = &'static Setting> {
-    SETTINGS.iter().chain(super::archive::SETTINGS)
+    SETTINGS
+        .iter()
+        .chain(super::operations::SETTINGS)
+        .chain(super::archive::SETTINGS)
 }
 
 static SETTINGS: &[Setting] = &[
@@ -230,7 +236,15 @@ pub fn word<T: FromStr>(text: &str, hint: &str) -> Result<T, String> {
     word.and_then(|word| word.parse().ok()).ok_or(hint.into())
 }
 
-fn address(text: &str) -> Result<SocketAddr, String> {
+pub fn switch(text: &str) -> Result<bool, String> {
+    match text.to_ascii_lowercase().as_str() {
+        "on" | "true" | "yes" | "1" => Ok(true),
+        "off" | "false" | "no" | "0" => Ok(false),
+        _ => Err("Use on or off.".into()),
+    }
+}
+
+pub fn address(text: &str) -> Result<SocketAddr, String> {
     let hint = "Give an IP address and a port, such as 127.0.0.1:7432 or [::1]:7432.";
     match text.strip_prefix("localhost:") {
         Some(port) => word(&format!("127.0.0.1:{port}"), hint),

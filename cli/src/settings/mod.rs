@@ -5,6 +5,7 @@
 mod archive;
 mod file;
 mod list;
+mod operations;
 
 use std::collections::HashMap;
 use std::env;
@@ -17,6 +18,7 @@ use tracing::level_filters::LevelFilter;
 
 pub use self::list::size;
 use self::list::{DATABASE_URL, Setting};
+use crate::log::Format;
 use crate::secret::is_secret;
 
 const CONFIG: &str = "config";
@@ -27,6 +29,7 @@ pub struct Config {
     pub server: Settings,
     pub patterns: Vec<PathBuf>,
     pub log: LevelFilter,
+    pub log_format: Format,
 }
 
 impl Default for Config {
@@ -35,6 +38,7 @@ impl Default for Config {
             server: Settings::new(""),
             patterns: Vec::new(),
             log: LevelFilter::INFO,
+            log_format: Format::Text,
         }
     }
 }
@@ -173,11 +177,15 @@ fn flag(setting: &Setting) -> Arg {
         true => ArgAction::Append,
         false => ArgAction::Set,
     };
-    Arg::new(setting.name)
+    let flag = Arg::new(setting.name)
         .long(setting.flag())
         .value_name(setting.value_name)
         .action(action)
-        .help(help)
+        .help(help);
+    match setting.switch {
+        true => flag.num_args(0..=1).default_missing_value("on"),
+        false => flag,
+    }
 }
 
 impl<const SERVE: bool> clap::FromArgMatches for FlagsFor<SERVE> {

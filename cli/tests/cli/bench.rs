@@ -141,3 +141,13 @@ async fn bad_options_are_refused_before_anything_starts() {
     let ran = Ran::from(without_redis.env("PATH", place.path(""))).await;
     ran.fails(&["Install Redis"]);
 }
+
+#[tokio::test]
+async fn a_short_soak_finds_its_updates_in_the_table() {
+    let report = Place::new()
+        .run(&["soak", "--seconds", "2", "--json"])
+        .await
+        .json();
+    assert_eq!(report["periods"].as_array().unwrap().len(), 10);
+    assert!(report["updates"].as_u64().unwrap() > 0);
+}

@@ -31,7 +31,7 @@ mod upkeep;
 
 use std::sync::Arc;
 
-use hmhybrid_scheduler::Device;
+use hmhybrid_scheduler::{Device, Snapshot};
 use hmhybrid_value::{Code, Error, Result};
 use hmhybrid_wire::Config;
 use tokio::sync::{Mutex, Notify, Semaphore, watch};
@@ -105,6 +105,11 @@ pub struct Archive {
 }
 
 impl Archive {
+    /// What the scheduler holds and has done.
+    pub fn queue(&self) -> Snapshot {
+        self.cache.snapshot()
+    }
+
     /// Stops all work but a commit, and refuses more.
     pub fn cancel(&self) {
         self.closing.send_replace(true);

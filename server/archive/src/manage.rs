@@ -82,7 +82,8 @@ impl Archive {
             bytes: object.bytes,
             sha256: object.sha256.clone(),
         };
-        let tables = session.all(SUMMARIES, &[&key]).await?;
+        let summaries = session.home().sql(SUMMARIES);
+        let tables = session.all(&summaries, &[&key]).await?;
         let cache = self.cache.snapshot();
         Ok(pb::ArchiveListResponse {
             tables: tables.into_iter().map(table).collect(),
@@ -102,13 +103,14 @@ impl Archive {
             let archive = job.archive.clone();
             let table = table_unless_empty(&mut session, &request.table).await?;
             let key = table.map(|table| table.key()).unwrap_or_default();
-            let sql = format!("SELECT count(*) FROM hmhybrid.archive_object WHERE {OF_TABLE}");
+            let home = session.home();
+            let sql = format!("SELECT count(*) FROM {home}.archive_object WHERE {OF_TABLE}");
             job.progress.steps = parse(&session.value(&sql, &[&key]).await?.unwrap_or_default())?;
             let (mut after, mut faults, mut first_fault) = ((-1_i64, 0), 0, None);
             loop {
                 let pin = archive.pins.take();
                 let sql = format!(
-                    "SELECT * FROM hmhybrid.archive_object
+                    "SELECT * FROM {home}.archive_object
                      WHERE {OF_TABLE} AND (platter, position) > {after:?}
                      ORDER BY platter, position LIMIT {OBJECT_ROUND}"
                 );
@@ -157,8 +159,8 @@ impl Archive {
             check_age(&mut session, &table, &column.sql_name(), &rule.older_than).await?;
             (column_id, age) = (Some(column.id.to_string()), Some(&*rule.older_than));
         }
-        let sql = "UPDATE hmhybrid.archive_table
-                   SET rule_column = $2, rule_age = $3, rule_ran_at = NULL, rule_error = NULL WHERE id = $1";
+        let sql = &session.home().sql("UPDATE hmhybrid.archive_table
+                   SET rule_column = $2, rule_age = $3, rule_ran_at = NULL, rule_error = NULL WHERE id = $1");
         session.batch("BEGIN READ WRITE").await?;
         let key = table.key();
         session

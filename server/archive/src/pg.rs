@@ -19,8 +19,9 @@ pub const USUAL: &str = "SET LOCAL search_path TO DEFAULT; SET LOCAL lc_monetary
 
 pub fn configure(config: Config) -> Config {
     let wait = TURN_WAIT.as_millis().to_string();
+    let name = format!("{} archive", config.home());
     let settings = [
-        ("application_name", "hmhybrid archive"),
+        ("application_name", name.as_str()),
         ("default_transaction_read_only", "on"),
         ("default_transaction_isolation", "read committed"),
         ("statement_timeout", "0"),
@@ -71,7 +72,9 @@ impl Session {
     /// Due just before a commit. A successor cannot start between the two, because it needs the
     /// journal's lock.
     pub async fn check_epoch(&mut self, epoch: i64) -> Result<()> {
-        let sql = "LOCK hmhybrid.journal IN ROW EXCLUSIVE MODE; SELECT epoch FROM hmhybrid.lease";
+        let sql = &self
+            .home()
+            .sql("LOCK hmhybrid.journal IN ROW EXCLUSIVE MODE; SELECT epoch FROM hmhybrid.lease");
         let current = self.batch(sql).await?.pop().and_then(first_cell);
         if current == Some(epoch.to_string()) {
             return Ok(());

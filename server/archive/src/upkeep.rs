@@ -32,7 +32,7 @@ impl Trouble {
     fn note(&mut self, task: &str, outcome: Result<()>) {
         let cause = outcome.err().map(|error| error.message.clone());
         if let Some(cause) = cause.as_ref().filter(|_| cause != self.0) {
-            tracing::warn!(?cause, "could not {task}; retrying");
+            tracing::warn!(cause, "could not {task}; retrying");
         }
         self.0 = cause;
     }
@@ -56,7 +56,9 @@ impl Archive {
 
     async fn check_in_use(&self) -> Result<()> {
         let mut session = Session::open(&self.config).await?;
-        let sql = "SELECT id FROM hmhybrid.archive_table LIMIT 1";
+        let sql = &session
+            .home()
+            .sql("SELECT id FROM hmhybrid.archive_table LIMIT 1");
         if session.value(sql, &[]).await?.is_some() {
             self.in_use.send_replace(true);
         }
@@ -89,8 +91,9 @@ impl Archive {
     /// Deletes the objects of restored fragments, and of moves that will never commit.
     pub(crate) async fn sweep(&self, session: &mut Session, writer: Option<&Writer>) -> Result<()> {
         self.condemn_pending(session, writer).await?;
+        let home = session.home();
         let due = format!(
-            "SELECT * FROM hmhybrid.archive_object WHERE state = 'dead' AND id > $1
+            "SELECT * FROM {home}.archive_object WHERE state = 'dead' AND id > $1
                AND (swept_at IS NULL OR swept_at < now() - interval '{} s')
              ORDER BY id LIMIT {OBJECT_ROUND}",
             SWEEP_GRACE.as_secs()
@@ -114,9 +117,9 @@ impl Archive {
                 literal(&json(&ids))
             );
             let sql = format!(
-                "DELETE FROM hmhybrid.archive_object
+                "DELETE FROM {home}.archive_object
                  WHERE {ids} AND swept_at < now() - interval '{} s';
-                 UPDATE hmhybrid.archive_object SET swept_at = now() WHERE {ids}",
+                 UPDATE {home}.archive_object SET swept_at = now() WHERE {ids}",
                 SWEEP_GRACE.as_secs()
             );
             session.write(&sql).await?;
@@ -128,12 +131,13 @@ impl Archive {
         let quiet = self.writing.try_lock();
         let is_moving = writer.is_none() && quiet.is_err();
         let epoch = self.host.epoch() - i64::from(is_moving);
+        let home = session.home();
         let sql = format!(
-            "UPDATE hmhybrid.archive_object SET state = 'dead'
+            "UPDATE {home}.archive_object SET state = 'dead'
              WHERE state = 'pending' AND fragment IS NULL AND epoch <= {epoch};
-             UPDATE hmhybrid.archive_object o SET state = 'dead'
+             UPDATE {home}.archive_object o SET state = 'dead'
              WHERE state = 'pending' AND fragment IS NOT NULL AND NOT EXISTS (
-                 SELECT FROM hmhybrid.archive_object WHERE id = o.fragment AND state <> 'dead')"
+                 SELECT FROM {home}.archive_object WHERE id = o.fragment AND state <> 'dead')"
         );
         session.write(&sql).await
     }
@@ -149,11 +153,14 @@ impl Archive {
 
     async fn run_rules(self: &Arc<Self>) -> Result<()> {
         let mut session = Session::open(&self.config).await?;
-        let sql = "
+        let sql = &session.home().sql(
+            "
             SELECT id, rel::oid::bigint AS oid, rule_column AS column_id, rule_age::text AS age
             FROM hmhybrid.archive_table WHERE rule_age IS NOT NULL AND rel IS NOT NULL
               AND (rule_ran_at IS NULL OR rule_ran_at < now() - make_interval(secs => $1))
-            ORDER BY rule_ran_at NULLS FIRST LIMIT 1";
+            ORDER BY rule_ran_at NULLS FIRST LIMIT 1",
+        );
+        let home = session.home();
         let interval = self.settings.rule_interval.as_secs_f64().to_string();
         while session
             .all::<Rule>(sql, &[&interval])
@@ -169,13 +176,13 @@ impl Archive {
             let error = match self.run_rule(&writer, &rule).await {
                 Ok(()) => "NULL".into(),
                 Err(error) => {
-                    tracing::warn!(cause = ?error.message, "an archive rule failed");
+                    tracing::warn!(cause = error.message, "an archive rule failed");
                     literal(&error.message)
                 }
             };
             let (id, column_id, age) = (rule.id, rule.column_id, literal(&rule.age));
             let sql = format!(
-                "UPDATE hmhybrid.archive_table SET rule_ran_at = now(), rule_error = {error}
+                "UPDATE {home}.archive_table SET rule_ran_at = now(), rule_error = {error}
                  WHERE id = {id} AND rule_column = {column_id} AND rule_age = {age}"
             );
             session.write(&sql).await?;
@@ -201,7 +208,7 @@ impl Archive {
         move_rows(&mut job, writer, session, &order).await?;
         let (table, rows) = (&table.shape.name, job.progress.rows);
         if rows > 0 {
-            tracing::info!(?table, rows, "archived by rule");
+            tracing::info!(table, rows, "archived by rule");
         }
         Ok(())
     }
@@ -211,12 +218,16 @@ impl Archive {
 /// version of each table that has archived rows or a rule, by its oid.
 pub async fn watch_tables(session: &mut Session) -> Result<HashMap<u32, i32>> {
     // Left in place, the oid of a dropped table could come to mean another.
-    let sql = "UPDATE hmhybrid.archive_table SET rel = NULL, rule_age = NULL
-               WHERE rel IS NOT NULL AND NOT EXISTS (SELECT FROM pg_class WHERE oid = rel)";
+    let sql = &session.home().sql(
+        "UPDATE hmhybrid.archive_table SET rel = NULL, rule_age = NULL
+               WHERE rel IS NOT NULL AND NOT EXISTS (SELECT FROM pg_class WHERE oid = rel)",
+    );
     session.write(sql).await?;
-    let sql = "SELECT rel::oid FROM hmhybrid.archive_table t WHERE rule_age IS NOT NULL OR EXISTS (
+    let sql = &session.home().sql(
+        "SELECT rel::oid FROM hmhybrid.archive_table t WHERE rule_age IS NOT NULL OR EXISTS (
                    SELECT FROM hmhybrid.archive_object
-                   WHERE table_id = t.id AND fragment IS NULL AND state = 'live')";
+                   WHERE table_id = t.id AND fragment IS NULL AND state = 'live')",
+    );
     let oids = session.run(sql, &[]).await?.rows.into_iter().flatten();
     let mut versions = HashMap::new();
     for oid in oids.flatten().flat_map(|oid| oid.parse()) {

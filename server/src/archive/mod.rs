@@ -10,20 +10,16 @@ use hmhybrid_wire::Connection;
 
 use crate::{
     engine::{Engine, Way},
-    postgres::{
-        describe::{self, Footprint},
-        lease::Epoch,
-    },
+    postgres::describe::{self, Footprint},
 };
 
 pub struct EngineHost {
     pub engine: Arc<Engine>,
-    pub epoch: Epoch,
 }
 
 impl Host for EngineHost {
     fn epoch(&self) -> i64 {
-        self.epoch.0
+        self.engine.epoch.number
     }
 
     fn ready(&self) -> Result<()> {
@@ -58,7 +54,8 @@ impl Host for EngineHost {
         let pause = async move {
             let mut way = Way::new(self.engine.clone());
             way.footprint = describe::footprint(conn, sql, &[]).await?;
-            let permit = way.clear().await?.unwrap_or_default();
+            let permit = way.clear().await?.map(|permit| permit.for_transaction());
+            let permit = permit.unwrap_or_default();
             Ok(Box::new(Paused { way, permit }) as Box<dyn Pause>)
         };
         pause.boxed()
@@ -72,7 +69,7 @@ struct Paused {
 
 impl Pause for Paused {
     fn permit(&self) -> String {
-        format!("SET LOCAL hmhybrid.writer = '{}'", self.permit)
+        self.permit.clone()
     }
 
     fn end(self: Box<Self>, outcome: Result<()>, is_final: bool) -> BoxFuture<'static, Result<()>> {

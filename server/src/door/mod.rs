@@ -1,25 +1,44 @@
 //! The ways in. A door decodes a request, calls the engine, and encodes the answer.
+//!
+//! The doors stay open for the server's whole life. The [`Station`] tells them which engine, if
+//! any, is behind them.
 
+mod access;
 pub mod grpc;
+mod http;
+mod listener;
 pub mod pg;
+mod station;
 
-use std::net::SocketAddr;
+use std::sync::Arc;
 
-use hmhybrid_value::{Code, Error, Result};
-use tokio::net::TcpListener;
+use hmhybrid_value::Result;
 
-/// Also returns the address, whose port the system may have chosen.
-async fn listen(address: SocketAddr, setting: &str) -> Result<(TcpListener, SocketAddr)> {
-    let taken = |error: std::io::Error| {
-        Error::new(
-            Code::IO_ERROR,
-            format!("could not listen on {address}: {error}"),
-        )
-        .hint(format!(
-            "Stop whatever uses the port, or choose another with {setting}."
-        ))
-    };
-    let socket = TcpListener::bind(address).await.map_err(taken)?;
-    let address = socket.local_addr().map_err(taken)?;
-    Ok((socket, address))
+pub use station::{Phase, Station};
+
+use crate::{postgres::Hosts, settings::Settings};
+use access::Access;
+
+pub struct Doors {
+    pub station: Arc<Station>,
+    pub grpc: grpc::Door,
+    pub pg: pg::Door,
+    _http: http::Door,
+}
+
+impl Doors {
+    pub async fn open(settings: &Settings, hosts: &Hosts) -> Result<Doors> {
+        let access = Arc::new(Access::new(settings, hosts.login().password().is_some())?);
+        let station = Arc::new(Station::new(hosts.home));
+        Ok(Doors {
+            grpc: grpc::Door::open(settings, &access, &station).await?,
+            pg: pg::Door::open(settings, &access, &station).await?,
+            _http: http::Door::open(settings, &access, &station).await?,
+            station,
+        })
+    }
+
+    pub async fn close(self) {
+        self.grpc.close().await;
+    }
 }

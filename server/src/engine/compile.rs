@@ -13,7 +13,7 @@ use sqlx::PgConnection;
 use crate::{
     limits::MAX_NAME_BYTES,
     plan::{self, Catalog, Halt, Plan, Wanted},
-    postgres::{catalog, collation, definition, describe, is_transient},
+    postgres::{catalog, collation, definition, describe, is_transient, overlap},
     schema::{SequenceOid, Signature, TableDef, TableOid},
     sql::{self, Unsupported},
     template::Template,
@@ -66,7 +66,8 @@ impl<'a> Compiler<'a> {
         })
     }
 
-    /// Compiles new patterns. The first that PostgreSQL refuses fails them all.
+    /// Compiles new patterns. The first that PostgreSQL refuses, or that needs another group's
+    /// table, fails them all.
     pub async fn admit(
         &mut self,
         patterns: &[Pattern],
@@ -90,7 +91,12 @@ impl<'a> Compiler<'a> {
                         .hint("Correct the statement, and try again."),
                     _ => error.context(&place),
                 });
-            compiled.push(Arc::new(one?));
+            let (one, home) = (one?, self.session.home());
+            for table in one.plan.iter().flat_map(|plan| &plan.tables) {
+                let free = overlap::check(self.conn, home, &table.def, table.claim).await;
+                free.map_err(|error| error.context(&place))?;
+            }
+            compiled.push(Arc::new(one));
         }
         Ok(compiled)
     }

@@ -16,6 +16,7 @@ use crate::{
     txn::{Answer, Param},
 };
 
+#[derive(Clone)]
 pub enum Target {
     Named(String),
     Sql(String),
@@ -94,7 +95,7 @@ impl Outcome {
             .hint("Retry shortly. If this persists, check that PostgreSQL is accepting writes.")
         };
         error.detail(format!(
-            "PostgreSQL did not confirm a journal append within {DURABLE_WAIT:?}."
+            "PostgreSQL did not confirm a journal append within {DURABLE_WAIT:?}, or before the server stopped leading."
         ))
     }
 }
@@ -111,6 +112,11 @@ impl Engine {
             Ok(outcome) => outcome,
             Err(detour) => self.clone().finish(calls, detour, parts, client).await,
         };
+        self.deliver(outcome).await
+    }
+
+    /// Returns once the result may be given.
+    pub async fn deliver(&self, outcome: Outcome) -> Result<Vec<Answer>> {
         self.await_durable(outcome.needs, outcome.committed).await?;
         outcome.result
     }
@@ -124,14 +130,18 @@ impl Engine {
         let mut durable = self.journal.durable.subscribe();
         let wait =
             tokio::time::timeout(DURABLE_WAIT, durable.wait_for(|durable| *durable >= needs));
-        wait.await
-            .map(drop)
-            .map_err(|_| Outcome::overdue(committed))
+        match self.unless_over(async { wait.await.is_ok() }).await {
+            Some(true) => Ok(()),
+            _ => Err(Outcome::overdue(committed)),
+        }
     }
 
     /// Runs a transaction in memory if that takes no waiting.
     pub fn attempt(&self, calls: &[Call], client: ClientId) -> Result<Outcome, Detour> {
-        let mut job = Job::new(unix_micros(), client);
+        self.attempt_job(calls, Job::new(unix_micros(), client))
+    }
+
+    pub(super) fn attempt_job(&self, calls: &[Call], mut job: Job) -> Result<Outcome, Detour> {
         match check_size(calls)
             .map_err(Detour::from)
             .and_then(|()| self.in_memory(calls, &mut job, None, true))
@@ -158,25 +168,35 @@ impl Engine {
     }
 
     /// Takes a transaction through its detours. If it is forwarded, its rows may go to `parts`.
-    pub async fn finish(
+    pub fn finish(
+        self: Arc<Self>,
+        calls: Vec<Call>,
+        detour: Detour,
+        parts: Option<Parts>,
+        client: ClientId,
+    ) -> impl Future<Output = Outcome> {
+        self.finish_job(calls, detour, parts, Job::new(unix_micros(), client))
+    }
+
+    pub(super) async fn finish_job(
         self: Arc<Self>,
         mut calls: Vec<Call>,
         mut detour: Detour,
         parts: Option<Parts>,
-        client: ClientId,
+        mut job: Job,
     ) -> Outcome {
-        let mut job = Job::new(unix_micros(), client);
+        let (client, key) = (job.client, job.key.clone());
         loop {
             let _places = match self.take(detour, &mut calls, &mut job).await {
                 Ok(Next::Retry(places)) => places,
                 Ok(Next::Forward) => {
                     drop(job);
-                    return self.forward(calls, parts).await.into();
+                    return self.forward(calls, parts, key).await.into();
                 }
                 Ok(Next::Locked) => {
-                    return match self.wait_in_memory(&mut calls, client).await {
+                    return match self.wait_in_memory(&mut calls, client, key.clone()).await {
                         Some(outcome) => outcome,
-                        None => self.forward(calls, parts).await.into(),
+                        None => self.forward(calls, parts, key).await.into(),
                     };
                 }
                 Err(error) => return self.conclude(job, Err(error)),

@@ -131,7 +131,9 @@ impl Engine {
             .inspect_err(|error| follower.trouble.note(error))?;
         self.retire("its definition changed", |cached, table| {
             layouts.contains(&table.layout_id)
-                && now.get(&table.def.oid) != Some(&cached.fingerprint)
+                && !now
+                    .get(&table.def.oid)
+                    .is_some_and(|now| now.is_same(&cached.fingerprint, self.epoch.home))
         });
         Ok(())
     }
@@ -205,7 +207,11 @@ impl Engine {
         };
         let layouts: Vec<i64> = tables.keys().map(|layout| layout.0).collect();
         let conn = follower.link.get().await?;
-        let (waiting, dropped) = within(TURN_WAIT, follower.allowance.poll(conn, &layouts)).await?;
+        let (waiting, dropped) = within(
+            TURN_WAIT,
+            follower.allowance.poll(conn, self.epoch.home, &layouts),
+        )
+        .await?;
         if dropped {
             self.state.write().overruns += 1;
             self.retire("too many changes went uncaptured", |_, _| true);
@@ -217,7 +223,11 @@ impl Engine {
             let most_keys = room.map_or(MAX_CAPTURED_KEYS as usize, |room| {
                 MIN_FOLLOWED_KEYS.max(room / CHANGE_BYTES)
             });
-            deltas = within(TURN_WAIT, capture::take(conn, &tables, most_keys)).await?;
+            deltas = within(
+                TURN_WAIT,
+                capture::take(conn, self.epoch.home, &tables, most_keys),
+            )
+            .await?;
             if let Some(wanted) = wanted {
                 let rows =
                     within(TURN_WAIT, ByKey::new(&wanted.def, &wanted.texts).run(conn)).await?;

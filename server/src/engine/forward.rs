@@ -6,10 +6,12 @@ use hmhybrid_value::{Code, Error, Result};
 use tokio::sync::oneshot;
 
 use super::{
-    Call, Engine, Parts, Target,
+    Call, Engine, Key, Parts, Target,
     memory::unknown_name,
+    once::pack,
     relay::{Forwarded, exchange},
     remote::Remote,
+    way::Permit,
 };
 use crate::{
     limits::{MAX_FOOTPRINT_SQL_BYTES, MAX_FOOTPRINTS, SCHEMA_INTERVAL},
@@ -17,6 +19,7 @@ use crate::{
         describe::{self, Footprint},
         is_transient,
         pool::Session,
+        receipts,
     },
     sql::{self, Kind},
     txn::Answer,
@@ -27,6 +30,7 @@ impl Engine {
         self: Arc<Self>,
         calls: Vec<Call>,
         parts: Option<Parts>,
+        key: Option<Arc<Key>>,
     ) -> Result<Vec<Answer>> {
         self.ready()?;
         let mut statements = calls
@@ -46,12 +50,26 @@ impl Engine {
                 remote.session.clean().await;
                 answers
             }
-            (Some(permit), [only]) if only.kind == Kind::Utility => {
+            (Some(permit), [only]) if only.kind == Kind::Utility && key.is_none() => {
                 run_alone(remote, permit, statements).await
             }
             (Some(permit), _) => {
-                let preamble = ["BEGIN", &format!("SET LOCAL hmhybrid.writer = '{permit}'")];
-                let answers = exchange(&mut remote.session, &preamble, &statements, None).await;
+                let preamble = ["BEGIN", &permit.for_transaction()];
+                let answers = async {
+                    let answers =
+                        exchange(&mut remote.session, &preamble, &statements, None).await?;
+                    if let Some(key) = key {
+                        let packed = pack(&answers)?;
+                        receipts::keep_forwarded(
+                            &mut remote.session,
+                            self.epoch,
+                            key.receipt(&packed),
+                        )
+                        .await?;
+                    }
+                    Ok(answers)
+                };
+                let answers = answers.await;
                 remote.way.after_reading().await;
                 match answers {
                     Ok(answers) => remote.commit_now().await.map(|()| answers),
@@ -80,6 +98,7 @@ impl Engine {
             }
         };
         self.learn(&sql);
+        self.log_forwarded(&sql);
         Ok(Forwarded {
             kind: sql::classify(&sql)?,
             sql,
@@ -185,13 +204,10 @@ impl Engine {
 /// commits by itself, so it runs in a task that puts memory right even if the client goes away.
 async fn run_alone(
     mut remote: Remote,
-    permit: String,
+    permit: Permit,
     statements: Vec<Forwarded>,
 ) -> Result<Vec<Answer>> {
-    remote
-        .session
-        .batch(&format!("SET hmhybrid.writer = '{permit}'"))
-        .await?;
+    remote.session.batch(&permit.for_session()).await?;
     let (mut reply, answers) = oneshot::channel();
     tokio::spawn(async move {
         let canceller = remote.session.canceller();

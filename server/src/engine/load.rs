@@ -16,7 +16,7 @@ use super::{
 use crate::{
     limits::{MAX_TABLE_ROWS, PROGRESS_ROWS, QUIET_WAIT},
     plan::Claim,
-    postgres::{Link, catalog, describe::Footprint, load, triggers},
+    postgres::{Link, catalog, describe::Footprint, load, overlap, triggers},
     settings::Loading,
     store::Table,
 };
@@ -51,7 +51,9 @@ impl Engine {
                 share = Some(*fraction);
             }
         }
-        let layout = triggers::new_layout(conn, def).await?;
+        // Asked again under the table's lock. Here it costs nobody a wait.
+        overlap::check(conn, self.epoch.home, def, need.claim).await?;
+        let layout = triggers::new_layout(conn, self.epoch.home, def).await?;
         // Only a number drawn before a successor's may go into a permit.
         self.epoch.check(conn).await?;
         {
@@ -140,7 +142,7 @@ impl Engine {
             Claim::Pin => "followed: outside writers may not delete rows or change keys",
             Claim::Read => "followed",
         };
-        tracing::info!(table = ?def.sql_name, rows = loading.rows, "{mode}");
+        tracing::info!(table = def.sql_name, rows = loading.rows, "{mode}");
         Ok(true)
     }
 

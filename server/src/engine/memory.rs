@@ -9,13 +9,14 @@ use hmhybrid_value::{Code, Error};
 use smallvec::SmallVec;
 
 use super::{
-    Call, ClientId, Detour, Engine, Fetched, Target,
+    Call, ClientId, Detour, Engine, Fetched, Key, Target,
     buffer::Event,
+    once::pack,
     state::{Route, State, Statements},
     transaction::Shared,
 };
 use crate::{
-    journal::Pressure,
+    journal::{Pressure, record::receipt_bytes},
     store::CommitSeq,
     txn::{Answer, Context, Pending, Ran, Stop, Txn},
 };
@@ -35,6 +36,7 @@ pub struct Job {
     pub committed: bool,
     pub client: ClientId,
     pub fetched: Fetched,
+    pub key: Option<Arc<Key>>,
 }
 
 pub fn unix_micros() -> i64 {
@@ -55,6 +57,7 @@ impl Job {
             committed: false,
             client,
             fetched: Fetched::default(),
+            key: None,
         }
     }
 }
@@ -289,6 +292,12 @@ impl Engine {
                 &context,
                 open.as_ref().map_or(&[], |open| &open.pending.deferred),
             );
+        }
+        if let Some(key) = job.key.as_ref().filter(|_| commit && ran.is_ok()) {
+            let receipt = pack(&job.answers).map(|answers| receipt_bytes(key.receipt(&answers)));
+            ran = receipt
+                .map(|receipt| txn.enclose(receipt))
+                .map_err(Stop::Failed);
         }
 
         let stands = stands(&ran, open.is_some());

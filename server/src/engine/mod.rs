@@ -16,6 +16,8 @@ mod learn;
 mod load;
 mod matching;
 mod memory;
+mod meter;
+mod once;
 mod open;
 mod reconcile;
 mod registry;
@@ -25,6 +27,7 @@ mod state;
 mod status;
 mod trace;
 mod transaction;
+mod upkeep;
 mod watch;
 mod way;
 
@@ -44,8 +47,10 @@ pub use compile::{Compiled, Compiler};
 pub use detour::Detour;
 pub use execute::{Call, Outcome, Target};
 pub use matching::{Argument, Match};
+pub use meter::{Ending, Timing};
+pub use once::Key;
 pub use relay::Parts;
-pub use status::{IndexReport, StatementReport, TableMode};
+pub use status::{IndexReport, StatementReport, Status, TableMode, TableReport};
 pub use trace::{ClientId, Recording, Traced};
 pub use transaction::{End, Isolation, Transaction};
 pub use way::Way;
@@ -53,7 +58,7 @@ pub use way::Way;
 use crate::{
     flush::Health,
     journal::Journal,
-    limits::{DRAIN_WAIT, ERRAND_CONNECTIONS, TURN_WAIT},
+    limits::{DRAIN_WAIT, ERRAND_CONNECTIONS, KEY_BYTES, KEYS_PART, MAX_KEYS, TURN_WAIT},
     postgres::{
         Database, Link,
         describe::Footprint,
@@ -79,7 +84,11 @@ pub struct Engine {
     pub settings: Settings,
     pub journal: Journal,
     pub health: Health,
-    epoch: Epoch,
+    pub meter: meter::Meter,
+    /// Set when the journal and the flusher have stopped, so that nobody waits for them.
+    pub over: tokio::sync::watch::Sender<bool>,
+    pub epoch: Epoch,
+    keys: Arc<once::Keys>,
     validity: Arc<Validity>,
     state: RwLock<State>,
     /// Present under a memory limit.
@@ -118,7 +127,14 @@ impl Engine {
         mark: CommitSeq,
         progress: OnProgress,
     ) -> Engine {
+        let buffering = Buffering::new(&settings.buffer, database);
+        let room = buffering
+            .as_ref()
+            .map(|buffering| buffering.part(KEYS_PART) / KEY_BYTES);
         Engine {
+            meter: Default::default(),
+            over: Default::default(),
+            keys: once::Keys::new(room.map_or(MAX_KEYS, |room| room.min(MAX_KEYS))),
             journal: Journal::new(mark, settings.max_lag),
             health: Health::default(),
             epoch: lease.epoch,
@@ -129,7 +145,7 @@ impl Engine {
                 learning: settings.learn.is_some(),
                 ..State::default()
             }),
-            buffering: Buffering::new(&settings.buffer, database),
+            buffering,
             tracer: Default::default(),
             pool: Pool::new(database.sessions.clone(), settings.connections),
             errands: Pool::new(database.sessions.clone(), ERRAND_CONNECTIONS),
@@ -186,7 +202,8 @@ impl Engine {
                 let _ = flushed.changed().await;
             }
         };
-        tokio::time::timeout(limit, wait).await.map_err(|_| {
+        let waited = self.unless_over(tokio::time::timeout(limit, wait)).await;
+        waited.ok_or_else(stopping)?.map_err(|_| {
             let cause = self
                 .health
                 .last_error
@@ -202,6 +219,19 @@ impl Engine {
             }))
             .hint("They are safe in the journal. Look for a session that has locked their tables.")
         })
+    }
+
+    async fn unless_over<T>(&self, work: impl Future<Output = T>) -> Option<T> {
+        tokio::select! {
+            biased;
+            done = work => Some(done),
+            () = async { drop(self.over.subscribe().wait_for(|over| *over).await) } => None,
+        }
+    }
+
+    /// Frees the tables now, since requests may hold on to the engine while the next one loads.
+    pub fn abandon(&self) {
+        self.retire("the server no longer leads", |_, _| true);
     }
 
     /// Returns the last commit that there will be.

@@ -327,7 +327,7 @@ impl Engine {
         let tidied = async {
             self.flush_through(retired, QUIET_WAIT).await?;
             let refused = self.health.refusal.borrow().tables.clone();
-            for table in triggers::installed(conn).await? {
+            for table in triggers::installed(conn, self.epoch.home).await? {
                 if !needs.contains_key(&table.oid) && !refused.contains(&table.oid) {
                     triggers::lift(conn, &table, self.epoch).await?;
                 }

@@ -8,7 +8,7 @@ use hmhybrid_value::{Code, Error, Result};
 use super::{Compiled, Compiler, Engine, StatementReport, memory::unknown_name};
 use crate::{
     limits::MAX_PATTERNS,
-    postgres::{Link, install},
+    postgres::{Link, install, receipts},
 };
 
 fn from_file(name: &str) -> Error {
@@ -21,15 +21,22 @@ fn from_file(name: &str) -> Error {
 
 impl Engine {
     /// Takes the statements of the patterns file and those stored earlier, and loads their tables.
-    pub async fn start(self: &Arc<Self>, file: Vec<Arc<Compiled>>) -> Result<()> {
+    /// `file` has the former if they have been admitted for this engine.
+    pub async fn start(self: &Arc<Self>, file: Option<Vec<Arc<Compiled>>>) -> Result<()> {
         let link = &mut *self.admin.lock().await;
         let conn = link.get().await?;
-        let stored = install::stored_patterns(conn).await?;
+        let home = self.epoch.home;
+        receipts::each_key(conn, home, |key| self.keys.remember(key)).await?;
+        let stored = install::stored_patterns(conn, home).await?;
         let mut session = self.errands.get().await?;
         let mut compiler = Compiler::new(&mut session, conn, &self.settings.write_through).await?;
         for (name, sql) in stored {
             let compiled = compiler.refresh(&name, &sql, false).await?;
             self.state.write().define(compiled);
+        }
+        let mut file = file.unwrap_or_default();
+        for Pattern { name, sql, .. } in &self.settings.patterns[file.len()..] {
+            file.push(compiler.refresh(name, sql, true).await?);
         }
         drop(session);
         for compiled in file {
@@ -39,14 +46,17 @@ impl Engine {
                 .get(&compiled.name)
                 .is_some_and(|stored| stored.compiled.sql != compiled.sql)
             {
-                tracing::warn!(statement = ?compiled.name, "the patterns file overrides a registered statement");
+                tracing::warn!(
+                    statement = compiled.name,
+                    "the patterns file overrides a registered statement"
+                );
             }
             state.define(compiled);
         }
         self.take_effect(link).await;
         for statement in self.list() {
             if let Some(reason) = statement.forwarded_because {
-                tracing::info!(statement = ?statement.compiled.name, ?reason, "forwarded");
+                tracing::info!(statement = statement.compiled.name, reason, "forwarded");
             }
         }
         Ok(())
@@ -55,7 +65,7 @@ impl Engine {
     /// A table that cannot be had now leaves its statements forwarded, and is tried again.
     async fn take_effect(self: &Arc<Self>, link: &mut Link) {
         if let Err(error) = self.reconcile(link).await {
-            tracing::warn!(cause = ?error.message, "not every table is in memory yet");
+            tracing::warn!(cause = error.message, "not every table is in memory yet");
         }
     }
 
@@ -80,7 +90,7 @@ impl Engine {
                     .iter()
                     .map(|p| (p.name.as_str(), p.sql.as_str()))
                     .collect();
-                install::store_patterns(conn, &texts).await?;
+                install::store_patterns(conn, self.epoch.home, &texts).await?;
             }
             Ok(compiled)
         };
@@ -157,7 +167,9 @@ impl Engine {
             }
         }
         link.revive().await;
-        let forgotten = async { install::forget_patterns(link.get().await?, names).await }.await;
+        let forgotten =
+            async { install::forget_patterns(link.get().await?, self.epoch.home, names).await }
+                .await;
         link.settle(forgotten)?;
         for name in names {
             self.state.write().undefine(name);

@@ -112,7 +112,7 @@ async fn receive(conn: &mut Connection, parts: Option<Parts>) -> Result<Vec<Answ
     }
 }
 
-fn cell(text: &str, ty: Type) -> Value<'static> {
+pub(super) fn cell(text: &str, ty: Type) -> Value<'static> {
     let has_own_field = ty.is_integer() || ty.is_float() || matches!(ty, Type::Bool | Type::Bytea);
     let parsed = has_own_field.then(|| Value::parse(text, ty)).flatten();
     parsed.unwrap_or(Value::Text(text.into())).into_owned()

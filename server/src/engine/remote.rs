@@ -7,7 +7,7 @@ use std::sync::Arc;
 use hmhybrid_value::{Code, Error, Result};
 use hmhybrid_wire::TxStatus;
 
-use super::{Call, Engine, Way, relay::exchange, transaction::failed_earlier};
+use super::{Call, Engine, Way, relay::exchange, transaction::failed_earlier, way::Permit};
 use crate::{
     postgres::{
         describe::{self, Footprint},
@@ -65,7 +65,7 @@ impl Remote {
             permit = self
                 .clear_way()
                 .await?
-                .map(|permit| format!("SET LOCAL hmhybrid.writer = '{permit}'"));
+                .map(|permit| permit.for_transaction());
         }
         let preamble = Vec::from_iter(permit.as_deref());
         let answers = exchange(&mut self.session, &preamble, &[statement], None).await;
@@ -73,7 +73,7 @@ impl Remote {
         Ok(answers?.swap_remove(0))
     }
 
-    pub async fn clear_way(&mut self) -> Result<Option<String>> {
+    pub async fn clear_way(&mut self) -> Result<Option<Permit>> {
         self.session.tainted |= self.way.footprint.taints;
         self.way.clear().await
     }

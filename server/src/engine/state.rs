@@ -100,7 +100,7 @@ impl State {
         for cached in &leaving {
             let table = self.store.remove(cached.id);
             let name = &table.def.sql_name;
-            tracing::info!(table = ?name, "out of memory's service: {why}");
+            tracing::info!(table = name, "out of memory's service: {why}");
             if cached.claim > Claim::Read {
                 self.retired_commit = self.committed;
             }

@@ -29,6 +29,22 @@ pub struct IndexReport {
 }
 
 impl IndexReport {
+    /// Its key and clauses, without its table.
+    pub fn name(&self) -> String {
+        let mut name = format!("({})", self.key.join(", "));
+        for (clause, parts) in [
+            ("WHERE", self.condition.clone()),
+            ("ORDER BY", self.order.join(", ")),
+            ("GROUP BY", self.groups.join(", ")),
+            ("KEEPING", self.aggregates.join(", ")),
+        ] {
+            if !parts.is_empty() {
+                name += &format!(" {clause} {parts}");
+            }
+        }
+        name
+    }
+
     pub(super) fn new(table: &TableDef, spec: &IndexSpec) -> IndexReport {
         let terms = |terms: &[Term]| terms.iter().map(|term| term.expr.show(table)).collect();
         let mut report = IndexReport {
@@ -104,6 +120,12 @@ pub enum TableMode {
     Uncached,
 }
 
+impl TableMode {
+    pub fn name(self) -> &'static str {
+        ["owned", "followed", "loading", "uncached"][self as usize]
+    }
+}
+
 pub struct TableReport {
     pub name: String,
     pub mode: TableMode,
@@ -121,11 +143,11 @@ pub struct TableMemory {
     pub share_bytes: u64,
     pub references: u64,
     pub misses: u64,
+    /// Rows in memory, and the share of references that would then miss.
+    pub curve: Vec<(u64, f64)>,
 }
 
 pub struct Status {
-    pub unready: Option<Error>,
-    pub epoch: i64,
     pub backlog: Backlog,
     pub durable: CommitSeq,
     pub flushed: CommitSeq,
@@ -137,6 +159,7 @@ pub struct Status {
     pub forwarded_transactions: u64,
     pub waiting_transactions: usize,
     pub used_bytes: usize,
+    pub idempotency_keys: usize,
 }
 
 impl Engine {
@@ -156,8 +179,7 @@ impl Engine {
         let used_bytes = self.usage(&self.state.read()).total_bytes();
         Status {
             used_bytes,
-            unready: self.ready().err(),
-            epoch: self.epoch.0,
+            idempotency_keys: self.keys.len(),
             backlog: self.journal.backlog(),
             durable,
             flushed,
@@ -241,7 +263,11 @@ impl Engine {
                     rows: table.rows_in_memory(),
                     row_bytes: table.row_bytes(),
                     fixed_bytes: table.fixed_bytes(),
-                    share_bytes: shares.get(&table.layout_id).copied().unwrap_or(0),
+                    share_bytes: shares.get(&table.layout_id).map_or(0, |share| share.0),
+                    curve: shares
+                        .get(&table.layout_id)
+                        .map(|share| share.1.clone())
+                        .unwrap_or_default(),
                     references: table.references.load(Ordering::Relaxed),
                     misses: table.misses,
                 }),

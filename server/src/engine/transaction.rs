@@ -13,7 +13,7 @@ use hmhybrid_value::{Code, Error, Result};
 use tokio::sync::{Mutex, Notify};
 
 use super::{
-    Call, ClientId, Engine, Fetched, Outcome,
+    Call, ClientId, Engine, Fetched, Key, Outcome,
     detour::Next,
     execute::check_size,
     memory::{Job, unix_micros},
@@ -111,10 +111,14 @@ impl Engine {
         self: &Arc<Self>,
         calls: &mut [Call],
         client: ClientId,
+        key: Option<Arc<Key>>,
     ) -> Option<Outcome> {
         let Transaction(shared) = self.begin(Isolation::ReadCommitted, client);
         let progress = &mut *shared.progress.lock().await;
-        let mut job = Job::new(shared.began_unix_micros, shared.client);
+        let mut job = Job {
+            key,
+            ..Job::new(shared.began_unix_micros, shared.client)
+        };
         let stayed = shared.stay_in_memory(calls, &mut job, true).await;
         shared.close(progress, None);
         match stayed {

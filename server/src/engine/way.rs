@@ -33,6 +33,19 @@ pub struct Way {
     admission: Option<OwnedRwLockReadGuard<()>>,
 }
 
+/// Tells the guards which tables are paused.
+pub struct Permit(String);
+
+impl Permit {
+    pub fn for_transaction(&self) -> String {
+        format!("SET LOCAL {}", self.0)
+    }
+
+    pub fn for_session(&self) -> String {
+        format!("SET {}", self.0)
+    }
+}
+
 fn kept_waiting() -> Error {
     Error::new(
         Code::LOCK_TIMEOUT,
@@ -86,8 +99,7 @@ impl Way {
                 .await
                 .map_err(|_| kept_waiting())?;
             let permit = self.flush_for_write().await?;
-            conn.batch(&format!("SET LOCAL hmhybrid.writer = '{permit}'"))
-                .await?;
+            conn.batch(&permit.for_transaction()).await?;
             hand_over(conn, &record, &locked).await?;
         }
         let roster = &mut engine.state.write().roster;
@@ -104,9 +116,8 @@ impl Way {
         self.engine.flush_through(committed, TURN_WAIT).await
     }
 
-    /// Readies PostgreSQL's tables for all that the footprint covers. For a write, returns the
-    /// permit that tells the guards which tables are paused.
-    pub async fn clear(&mut self) -> Result<Option<String>> {
+    /// Readies PostgreSQL's tables for all that the footprint covers. A write gets a permit.
+    pub async fn clear(&mut self) -> Result<Option<Permit>> {
         if self.footprint.is_write() {
             let cleared = async {
                 self.pause(self.pauses.is_empty()).await;
@@ -151,7 +162,7 @@ impl Way {
         }
     }
 
-    async fn flush_for_write(&self) -> Result<String> {
+    async fn flush_for_write(&self) -> Result<Permit> {
         let (committed, permit) = {
             let state = self.engine.state.read();
             self.engine.check_ready(&state, Instant::now())?;
@@ -163,7 +174,10 @@ impl Way {
                 .collect();
             (
                 state.committed,
-                format!("{{{}{closed}}}", state.newest_layout),
+                Permit(format!(
+                    "{}.writer = '{{{}{closed}}}'",
+                    self.engine.epoch.home, state.newest_layout
+                )),
             )
         };
         // All of it, relevant or not: a direct reader must not see this commit without those before.

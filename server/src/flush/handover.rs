@@ -30,11 +30,9 @@ pub async fn hand_over(
         .iter()
         .map(i64::to_string)
         .collect();
+    let resolve = conn.home().sql(target::RESOLVE);
     let found = conn
-        .query(
-            target::RESOLVE,
-            &[Some(&format!("{{{}}}", layouts.join(",")))],
-        )
+        .query(&resolve, &[Some(&format!("{{{}}}", layouts.join(",")))])
         .await?;
     let targets = target::read(
         found.rows.into_iter().flatten().flatten().collect(),

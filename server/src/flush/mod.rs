@@ -8,6 +8,7 @@
 
 mod handover;
 mod net;
+pub mod operator;
 mod refused;
 mod replay;
 mod statement;
@@ -15,7 +16,8 @@ mod target;
 
 use std::time::{Duration, Instant};
 
-use hmhybrid_value::{Error, Result};
+use hmhybrid_value::{Code, Error, Result};
+use hmhybrid_wire::Home;
 use parking_lot::Mutex;
 use sqlx::PgConnection;
 use tokio::sync::watch;
@@ -25,14 +27,30 @@ pub use refused::Refusal;
 
 use crate::{
     journal::{Group, Journal, record},
-    limits::{FLUSH_BYTES, REFUSED_RETRY},
-    postgres::{BY_KEY, Database, Link, Trouble, is_transient, lease::Epoch, pg_error, run},
+    limits::{FLUSH_BYTES, FLUSH_WAIT, REFUSED_RETRY},
+    postgres::{
+        BY_KEY, Database, Link, Trouble, at, is_transient, lease::Epoch, pg_error, receipts, run,
+        silent, within,
+    },
     store::CommitSeq,
 };
 use replay::Entry;
 
-/// Lets the flusher past the guards and the capture triggers.
-const SESSION: &str = "SET hmhybrid.writer = flusher; SET lock_timeout = 0";
+/// A connection that the guards and the capture triggers let past.
+fn link(database: &Database) -> Link {
+    let home = database.home;
+    database.link(&format!(
+        "SET {home}.writer = flusher; SET lock_timeout = 0; {BY_KEY}"
+    ))
+}
+
+/// Begins a transaction, and returns the flush mark. It waits for any earlier flush whose reply was
+/// lost, and so learns its outcome.
+async fn begin(conn: &mut PgConnection, home: Home) -> Result<i64> {
+    run(conn, "BEGIN").await?;
+    let query = sqlx::query_scalar(at(home, "SELECT flushed FROM hmhybrid.mark FOR UPDATE"));
+    query.fetch_one(conn).await.map_err(pg_error)
+}
 
 /// What the flusher tells the rest of the server.
 #[derive(Default)]
@@ -45,14 +63,17 @@ pub struct Health {
 pub struct Flusher {
     link: Link,
     epoch: Epoch,
+    /// A dead connection looks like a slow flush, so each try that times out gets twice as long.
+    patience: Duration,
     pub refusal: Refusal,
 }
 
 impl Flusher {
     pub fn new(database: &Database, epoch: Epoch) -> Flusher {
         Flusher {
-            link: database.link(&format!("{SESSION}; {BY_KEY}")),
+            link: link(database),
             epoch,
+            patience: FLUSH_WAIT,
             refusal: Refusal::default(),
         }
     }
@@ -62,7 +83,7 @@ impl Flusher {
         let start = self.flush(&[], true).await?;
         let mut mark = start;
         loop {
-            let groups = stored_groups(self.link.get().await?, mark).await?;
+            let groups = stored_groups(self.link.get().await?, self.epoch.home, mark).await?;
             if groups.is_empty() {
                 return Ok((mark, mark.0 - start.0));
             }
@@ -70,7 +91,7 @@ impl Flusher {
         }
     }
 
-    /// Runs until the lease is lost or the journal is unreadable, and returns that error.
+    /// Runs until the lease is lost or the journal is not as it was left, and returns that error.
     pub async fn run(mut self, journal: &Journal, health: &Health, interval: Duration) -> Error {
         let mut trouble = Trouble::new("flush");
         let mut retried = Instant::now();
@@ -106,8 +127,14 @@ impl Flusher {
                         journal.hurry.notify_one();
                     }
                 }
-                Err(error) if error == self.epoch.lost() || error == record::corrupt() => {
-                    return error;
+                Err(error) if error == self.epoch.lost() => return error,
+                // Memory's own records are sound, so PostgreSQL's side has changed under them. A
+                // recovery from the journal table settles whether that is beyond repair.
+                Err(error) if error == record::corrupt() => {
+                    return Error::new(
+                        Code::NOT_READY,
+                        "the journal in PostgreSQL no longer matches memory",
+                    );
                 }
                 Err(error) => {
                     trouble.pause(&error).await;
@@ -121,7 +148,11 @@ impl Flusher {
         if *health.refusal.borrow() != self.refusal {
             match self.refusal.check() {
                 Ok(()) => tracing::info!("no refused transactions are left"),
-                Err(error) => tracing::error!(detail = ?error.detail, "{:?}", error.message),
+                Err(error) => tracing::error!(
+                    cause = error.message,
+                    detail = error.detail,
+                    "writes are set aside"
+                ),
             }
             health.refusal.send_replace(self.refusal.clone());
         }
@@ -130,13 +161,15 @@ impl Flusher {
     /// One transaction: `groups`, after another try at the refused if `retry`. Returns the mark.
     async fn flush(&mut self, groups: &[Group], retry: bool) -> Result<CommitSeq> {
         let conn = self.link.get().await?;
-        let flushed = transaction(conn, self.epoch, groups, retry).await;
-        match flushed {
+        match within(self.patience, transaction(conn, self.epoch, groups, retry)).await {
             Ok((mark, refusal)) => {
-                self.refusal = refusal;
+                (self.refusal, self.patience) = (refusal, FLUSH_WAIT);
                 Ok(mark)
             }
             Err(error) => {
+                if error == silent(self.patience) {
+                    self.patience *= 2;
+                }
                 if is_transient(&error) || run(conn, "ROLLBACK").await.is_err() {
                     self.link.reset();
                 }
@@ -152,41 +185,45 @@ async fn transaction(
     groups: &[Group],
     retry: bool,
 ) -> Result<(CommitSeq, Refusal)> {
-    run(conn, "BEGIN").await?;
-    // Waits for any earlier flush whose reply was lost, and so learns its outcome.
-    let query = sqlx::query_scalar("SELECT flushed FROM hmhybrid.mark FOR UPDATE");
-    let old_mark: i64 = query.fetch_one(&mut *conn).await.map_err(pg_error)?;
+    let home = epoch.home;
+    let old_mark = begin(conn, home).await?;
     let mut mark = CommitSeq(old_mark as u64);
     if retry {
-        refused::retry(conn).await?;
+        refused::retry(conn, home).await?;
     }
-    let mut refusal = refused::summary(conn).await?;
+    let mut refusal = refused::summary(conn, home).await?;
 
-    let mut entries = Vec::new();
+    let (mut entries, mut receipts) = (Vec::new(), Vec::new());
     for group in groups.iter().filter(|group| group.last.0 > old_mark as u64) {
         let follows = group.first == mark.next();
         for record in record::transactions(&group.payload)? {
             mark = mark.next();
-            entries.push(Entry { seq: mark, record });
+            let (receipt, record) = record::split_receipt(record)?;
+            receipts.extend(receipt);
+            if !record.is_empty() {
+                entries.push(Entry { seq: mark, record });
+            }
         }
         if !follows || mark != group.last {
             return Err(record::corrupt());
         }
     }
-    let refused = replay::replay(conn, &entries, refusal.tables.clone()).await?;
+    let refused = replay::replay(conn, home, &entries, refusal.tables.clone()).await?;
     if !refused.is_empty() {
-        refused::keep(conn, &refused).await?;
-        refusal = refused::summary(conn).await?;
+        refused::keep(conn, home, &refused).await?;
+        refusal = refused::summary(conn, home).await?;
     }
+    receipts::keep(conn, home, &receipts).await?;
 
     // Fenced as an append is: by the lock on the journal, then the epoch.
-    let query = sqlx::query(
+    let query = sqlx::query(at(
+        home,
         "WITH trimmed AS (DELETE FROM hmhybrid.journal WHERE last_seq > $2 AND last_seq <= $3)
          UPDATE hmhybrid.mark SET flushed = $3 FROM hmhybrid.lease WHERE epoch = $1",
-    );
+    ));
     // An append that was sent twice can arrive after its flush. Now and then, sweep up those too.
     let above = if retry { 0 } else { old_mark };
-    let query = query.bind(epoch.0).bind(above).bind(mark.0 as i64);
+    let query = query.bind(epoch.number).bind(above).bind(mark.0 as i64);
     if query
         .execute(&mut *conn)
         .await
@@ -201,13 +238,14 @@ async fn transaction(
 }
 
 /// The journal table's groups above `mark`, up to the one that crosses [`FLUSH_BYTES`].
-async fn stored_groups(conn: &mut PgConnection, mark: CommitSeq) -> Result<Vec<Group>> {
-    let query = sqlx::query_as(
+async fn stored_groups(conn: &mut PgConnection, home: Home, mark: CommitSeq) -> Result<Vec<Group>> {
+    let query = sqlx::query_as(at(
+        home,
         "SELECT first_seq, last_seq, version, payload FROM (
              SELECT *, sum(length(payload)) OVER (ORDER BY last_seq) - length(payload) AS before
              FROM hmhybrid.journal WHERE last_seq > $1) j
          WHERE before < $2 ORDER BY last_seq",
-    );
+    ));
     let query = query.bind(mark.0 as i64).bind(FLUSH_BYTES as i64);
     let rows: Vec<(i64, i64, i16, Vec<u8>)> = query.fetch_all(conn).await.map_err(pg_error)?;
     let group = |(first, last, version, payload): (i64, i64, i16, Vec<u8>)| {

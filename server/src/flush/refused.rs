@@ -3,12 +3,13 @@
 use std::collections::BTreeSet;
 
 use hmhybrid_value::{Code, Error, Result};
+use hmhybrid_wire::Home;
 use sqlx::{PgConnection, postgres::types::Oid};
 
 use super::replay::{Entry, Refused, replay};
 use crate::{
     journal::record::{VERSION, check_version},
-    postgres::pg_error,
+    postgres::{at, pg_error},
     schema::TableOid,
     store::CommitSeq,
 };
@@ -30,12 +31,12 @@ impl Refusal {
             format!("PostgreSQL refuses acknowledged writes to {tables}"),
         )
         .detail(format!(
-            "{count} transactions wait in hmhybrid.refused: {}.",
+            "{count} transactions are set aside: {}.",
             self.cause
         ))
         .hint(
             "Undo the change to the table directly in PostgreSQL; the writes are retried. \
-             To give them all up instead, run DELETE FROM hmhybrid.refused there.",
+             `hmhybrid refused` lists, exports or discards them.",
         )
     }
 
@@ -49,13 +50,14 @@ impl Refusal {
     }
 }
 
-pub async fn summary(conn: &mut PgConnection) -> Result<Refusal> {
-    let query = sqlx::query_as(
+pub async fn summary(conn: &mut PgConnection, home: Home) -> Result<Refusal> {
+    let query = sqlx::query_as(at(
+        home,
         "SELECT (SELECT count(*) FROM hmhybrid.refused),
                 coalesce((SELECT cause FROM hmhybrid.refused ORDER BY seq LIMIT 1), ''),
                 coalesce(array_agg(t::oid), '{}'), coalesce(array_agg(t::text), '{}')
          FROM (SELECT DISTINCT unnest(tables) t FROM hmhybrid.refused) s",
-    );
+    ));
     let (count, cause, oids, table_names): (i64, String, Vec<Oid>, Vec<String>) =
         query.fetch_one(conn).await.map_err(pg_error)?;
     let tables = oids.into_iter().map(|oid| TableOid(oid.0)).collect();
@@ -67,7 +69,7 @@ pub async fn summary(conn: &mut PgConnection) -> Result<Refusal> {
     })
 }
 
-pub async fn keep(conn: &mut PgConnection, refused: &[Refused<'_>]) -> Result<()> {
+pub async fn keep(conn: &mut PgConnection, home: Home, refused: &[Refused<'_>]) -> Result<()> {
     let (mut seqs, mut records, mut tables, mut causes) = (vec![], vec![], vec![], vec![]);
     for Refused {
         entry,
@@ -85,12 +87,13 @@ pub async fn keep(conn: &mut PgConnection, refused: &[Refused<'_>]) -> Result<()
                 .map_or("it follows a refused transaction", |e| &e.message),
         );
     }
-    let query = sqlx::query(
+    let query = sqlx::query(at(
+        home,
         "INSERT INTO hmhybrid.refused (seq, version, record, tables, cause)
          SELECT unnest($1), $2, unnest($3), unnest($4)::regclass[], unnest($5)
          ON CONFLICT (seq) DO UPDATE SET cause = excluded.cause
          WHERE refused.cause <> excluded.cause",
-    );
+    ));
     let query = query
         .bind(seqs)
         .bind(VERSION)
@@ -101,8 +104,11 @@ pub async fn keep(conn: &mut PgConnection, refused: &[Refused<'_>]) -> Result<()
 }
 
 /// Applies those that PostgreSQL takes by now.
-pub async fn retry(conn: &mut PgConnection) -> Result<()> {
-    let query = sqlx::query_as("SELECT seq, version, record FROM hmhybrid.refused ORDER BY seq");
+pub async fn retry(conn: &mut PgConnection, home: Home) -> Result<()> {
+    let query = sqlx::query_as(at(
+        home,
+        "SELECT seq, version, record FROM hmhybrid.refused ORDER BY seq",
+    ));
     let rows: Vec<(i64, i16, Vec<u8>)> = query.fetch_all(&mut *conn).await.map_err(pg_error)?;
     let mut entries = Vec::new();
     for (seq, version, record) in &rows {
@@ -112,12 +118,16 @@ pub async fn retry(conn: &mut PgConnection) -> Result<()> {
             record,
         });
     }
-    let refused = replay(conn, &entries, BTreeSet::new()).await?;
-    keep(conn, &refused).await?;
+    let refused = replay(conn, home, &entries, BTreeSet::new()).await?;
+    keep(conn, home, &refused).await?;
     let left: Vec<i64> = refused
         .iter()
         .map(|refused| refused.entry.seq.0 as i64)
         .collect();
-    let query = sqlx::query("DELETE FROM hmhybrid.refused WHERE seq <> ALL ($1)").bind(left);
+    let query = sqlx::query(at(
+        home,
+        "DELETE FROM hmhybrid.refused WHERE seq <> ALL ($1)",
+    ))
+    .bind(left);
     query.execute(conn).await.map(drop).map_err(pg_error)
 }

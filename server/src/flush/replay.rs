@@ -8,6 +8,7 @@
 use std::{collections::BTreeSet, ops::Range};
 
 use hmhybrid_value::{Code, Error, Result};
+use hmhybrid_wire::Home;
 use sqlx::{
     AssertSqlSafe, Encode, PgConnection, Postgres,
     encode::IsNull,
@@ -50,6 +51,7 @@ struct Replay<'a> {
 /// `blocked` tables have refused transactions from before.
 pub async fn replay<'a>(
     conn: &mut PgConnection,
+    home: Home,
     entries: &'a [Entry<'a>],
     mut blocked: BTreeSet<TableOid>,
 ) -> Result<Vec<Refused<'a>>> {
@@ -61,7 +63,7 @@ pub async fn replay<'a>(
         spans.push(start..changes.len());
     }
     let layouts = layouts(&changes);
-    let targets = resolve(conn, &layouts).await?;
+    let targets = resolve(conn, home, &layouts).await?;
     let changes_of = |at: usize| &changes[spans[at].clone()];
     let tables_of = |at| {
         changes_of(at)
@@ -112,7 +114,7 @@ pub async fn replay<'a>(
     }
 
     // The tables are locked only since they were written, and DDL may have come just before.
-    if resolve(conn, &layouts).await? != targets {
+    if resolve(conn, home, &layouts).await? != targets {
         return Err(Error::new(
             Code::IN_USE,
             "a table was altered during the flush",

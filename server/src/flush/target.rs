@@ -3,12 +3,13 @@
 use std::collections::{BTreeSet, HashMap};
 
 use hmhybrid_value::Result;
+use hmhybrid_wire::Home;
 use serde::Deserialize;
 use sqlx::PgConnection;
 
 use crate::{
     journal::record::{Change, corrupt},
-    postgres::{from_json, pg_error},
+    postgres::{at, from_json, pg_error},
     schema::ColumnId,
     store::LayoutId,
 };
@@ -95,8 +96,8 @@ pub fn read(rows: Vec<String>, count: usize) -> Result<Targets> {
     rows.iter().map(read).collect()
 }
 
-pub async fn resolve(conn: &mut PgConnection, layouts: &[i64]) -> Result<Targets> {
-    let query = sqlx::query_scalar(RESOLVE).bind(layouts);
+pub async fn resolve(conn: &mut PgConnection, home: Home, layouts: &[i64]) -> Result<Targets> {
+    let query = sqlx::query_scalar(at(home, RESOLVE)).bind(layouts);
     read(
         query.fetch_all(conn).await.map_err(pg_error)?,
         layouts.len(),

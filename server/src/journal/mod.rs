@@ -38,6 +38,7 @@ struct Queue {
     opened: Option<(CommitSeq, Instant)>,
     sealed: VecDeque<(Group, Instant)>,
     backlog_bytes: usize,
+    flushed_bytes: u64,
     /// What the flusher can clear in time.
     allowed_bytes: usize,
     /// What the memory limit has room for.
@@ -85,6 +86,8 @@ pub struct Backlog {
     pub committed: CommitSeq,
     pub bytes: usize,
     pub allowed_bytes: usize,
+    /// Of all the records that have left the queue.
+    pub flushed_bytes: u64,
     pub lag: Duration,
 }
 
@@ -107,6 +110,7 @@ impl Journal {
                 opened: None,
                 sealed: VecDeque::new(),
                 backlog_bytes: 0,
+                flushed_bytes: 0,
                 allowed_bytes: FIRST_BACKLOG_BYTES,
                 ceiling_bytes: usize::MAX,
             }),
@@ -160,6 +164,7 @@ impl Journal {
             committed: queue.committed,
             bytes: queue.backlog_bytes,
             allowed_bytes: queue.most_bytes(),
+            flushed_bytes: queue.flushed_bytes,
             lag: queue.lag(Instant::now()),
         }
     }
@@ -210,6 +215,7 @@ impl Journal {
             .map(|(g, _)| g.payload.len())
             .sum();
         queue.backlog_bytes -= bytes;
+        queue.flushed_bytes += bytes as u64;
         // Allow what the flusher clears in half the bound. A small flush says little about that,
         // being mostly overhead, unless it was slow.
         let budget = self.max_lag / 2;

@@ -1,8 +1,9 @@
-//! The journal's stored format, version 1. Later releases must go on reading it.
+//! The journal's stored format, version 2. Later releases must go on reading it.
 //!
 //! ```text
 //! group        = transaction*
-//! transaction  = u32 (little-endian byte length)  change*
+//! transaction  = u32 (little-endian byte length)  receipt?  change*
+//! receipt      = u8 4  field (idempotency key)  field (digest)  field (answers)
 //! change       = u8 op  varint layout  varint n  field{n}  varint m  (varint column  field){m}
 //! field        = varint 0 (NULL) | varint (length + 1)  bytes
 //! ```
@@ -12,17 +13,21 @@
 //! and none for a delete (op 3). The op's byte also carries [`Flags`]. Columns are numbered as in the
 //! row of `hmhybrid.layout`, and come in that order. Values are in PostgreSQL's binary form, or its
 //! text form for types that memory only carries.
+//!
+//! Version 1 is the same without receipts.
 
 use hmhybrid_value::{Code, Error, Result};
 use prost::encoding::{decode_varint, encode_varint};
 
 use crate::{
+    postgres::receipts::Receipt,
     row::Field,
     schema::ColumnId,
     store::{LayoutId, Table},
 };
 
-pub const VERSION: i16 = 1;
+pub const VERSION: i16 = 2;
+const RECEIPT: u8 = 4;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub enum Op {
@@ -104,6 +109,35 @@ fn write_field(out: &mut Vec<u8>, field: Field, row: &[u8]) {
     }
 }
 
+/// What a keyed transaction's record starts with.
+pub fn receipt_bytes(receipt: Receipt<'_>) -> Vec<u8> {
+    let mut out = vec![RECEIPT];
+    for field in [
+        receipt.key.as_bytes(),
+        receipt.digest,
+        receipt.answers.as_bytes(),
+    ] {
+        encode_varint(field.len() as u64 + 1, &mut out);
+        out.extend_from_slice(field);
+    }
+    out
+}
+
+/// Takes the receipt off a transaction's record, which leaves its changes.
+pub fn split_receipt(record: &[u8]) -> Result<(Option<Receipt<'_>>, &[u8])> {
+    let Some(mut rest) = record.strip_prefix(&[RECEIPT]) else {
+        return Ok((None, record));
+    };
+    let mut field = || read_field(&mut rest).flatten().ok_or_else(corrupt);
+    let text = |bytes| str::from_utf8(bytes).map_err(|_| corrupt());
+    let receipt = Receipt {
+        key: text(field()?)?,
+        digest: field()?,
+        answers: text(field()?)?,
+    };
+    Ok((Some(receipt), rest))
+}
+
 /// Appends a transaction's record to a group.
 pub fn frame(group: &mut Vec<u8>, record: &[u8]) {
     group.extend_from_slice(&(record.len() as u32).to_le_bytes());
@@ -119,7 +153,7 @@ pub fn corrupt() -> Error {
 }
 
 pub fn check_version(version: i16) -> Result<()> {
-    if version == VERSION {
+    if (1..=VERSION).contains(&version) {
         return Ok(());
     }
     let message = format!("the journal holds records of format version {version}");

@@ -9,9 +9,10 @@ use std::{
 };
 
 use hmhybrid_value::{Result, Value};
+use hmhybrid_wire::Home;
 use sqlx::PgConnection;
 
-use super::{load::ByKey, pg_error, run};
+use super::{at, load::ByKey, pg_error, run};
 use crate::{
     limits::MAX_CAPTURED_KEYS,
     row::Row,
@@ -52,12 +53,18 @@ pub struct Allowance {
 impl Allowance {
     /// Returns whether changes to any of `layouts` are waiting, and whether any were dropped
     /// since the last call that succeeded.
-    pub async fn poll(&mut self, conn: &mut PgConnection, layouts: &[i64]) -> Result<(bool, bool)> {
-        let query = sqlx::query_as(
+    pub async fn poll(
+        &mut self,
+        conn: &mut PgConnection,
+        home: Home,
+        layouts: &[i64],
+    ) -> Result<(bool, bool)> {
+        let query = sqlx::query_as(at(
+            home,
             "SELECT EXISTS (SELECT FROM hmhybrid.change WHERE layout = ANY ($1)),
                     (SELECT last_value FROM hmhybrid.captured),
                     (SELECT last_value FROM hmhybrid.capture_limit)",
-        );
+        ));
         let (waiting, mut used, stored): (bool, i64, i64) = query
             .bind(layouts)
             .fetch_one(&mut *conn)
@@ -66,10 +73,11 @@ impl Allowance {
         let limit = self.limit.min(stored);
         if used + MAX_CAPTURED_KEYS * 9 / 10 > limit {
             let raised = used + MAX_CAPTURED_KEYS;
-            let query = sqlx::query("SELECT setval('hmhybrid.capture_limit', $1)").bind(raised);
+            let query =
+                sqlx::query(at(home, "SELECT setval('hmhybrid.capture_limit', $1)")).bind(raised);
             query.execute(&mut *conn).await.map_err(pg_error)?;
             // Writers may have run into the old limit since the first look.
-            let query = sqlx::query_scalar("SELECT last_value FROM hmhybrid.captured");
+            let query = sqlx::query_scalar(at(home, "SELECT last_value FROM hmhybrid.captured"));
             used = query.fetch_one(conn).await.map_err(pg_error)?;
             self.limit = raised;
         }
@@ -81,6 +89,7 @@ impl Allowance {
 /// The caller commits.
 pub async fn take(
     conn: &mut PgConnection,
+    home: Home,
     tables: &HashMap<LayoutId, Source>,
     most_keys: usize,
 ) -> Result<HashMap<LayoutId, Delta>> {
@@ -90,12 +99,13 @@ pub async fn take(
         "BEGIN ISOLATION LEVEL REPEATABLE READ; SET LOCAL synchronous_commit = off",
     )
     .await?;
-    let query = sqlx::query_as(
+    let query = sqlx::query_as(at(
+        home,
         "WITH taken AS (DELETE FROM hmhybrid.change WHERE layout = ANY ($1) RETURNING *)
          SELECT DISTINCT layout, CASE WHEN count(*) OVER (PARTITION BY layout) <= $2 THEN key END,
                 (SELECT flushed FROM hmhybrid.mark)
          FROM (SELECT DISTINCT * FROM taken) t",
-    );
+    ));
     let query = query
         .bind(tables.keys().map(|layout| layout.0).collect::<Vec<_>>())
         .bind(most_keys as i64);
@@ -140,9 +150,9 @@ pub async fn take(
 
 fn key(table: &TableDef, texts: &[String]) -> Option<Key> {
     let mut key = Key::default();
-    for (at, &column) in table.primary_key.iter().enumerate() {
+    for (place, &column) in table.primary_key.iter().enumerate() {
         let ty = table.columns[column].ty;
-        let text = texts.get(at)?;
+        let text = texts.get(place)?;
         let value = if ty.is_opaque() {
             Value::Text(text.into())
         } else {

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 
 use hmhybrid_value::{Code, Error, Result, Type};
+use hmhybrid_wire::Home;
 use sqlx::{PgConnection, postgres::types::Oid};
 
 use super::pg_error;
@@ -13,11 +14,25 @@ const OPERATORS: &[&str] = &[
     "=", "<>", "<", "<=", ">", ">=", "+", "-", "*", "/", "%", "||", "&", "|", "~~", "~~*",
 ];
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug)]
 pub struct Fingerprint {
     pub shape: Shape,
-    /// Changes if anyone drops or disables one of our triggers, even for a moment.
-    pub triggers: String,
+    /// Each as its group's schema, a dot, and what changes if anyone drops or disables it, even
+    /// for a moment.
+    triggers: Vec<String>,
+}
+
+impl Fingerprint {
+    /// Other groups' triggers come and go without harm to the one at `home`.
+    pub fn is_same(&self, other: &Fingerprint, home: Home) -> bool {
+        let own = |trigger: &&String| trigger.split('.').next() == Some(home.schema());
+        self.shape == other.shape
+            && self
+                .triggers
+                .iter()
+                .filter(own)
+                .eq(other.triggers.iter().filter(own))
+    }
 }
 
 /// A table that no longer exists has none.
@@ -29,7 +44,7 @@ pub async fn fingerprints(
     let query = sqlx::query_as(include_str!("shape.sql"))
         .bind(oids)
         .bind(OPERATORS);
-    let rows: Vec<(Oid, String, String)> = query.fetch_all(conn).await.map_err(pg_error)?;
+    let rows: Vec<(Oid, String, Vec<String>)> = query.fetch_all(conn).await.map_err(pg_error)?;
     let entry =
         |(oid, shape, triggers): (Oid, _, _)| (TableOid(oid.0), Fingerprint { shape, triggers });
     Ok(rows.into_iter().map(entry).collect())

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 
 use hmhybrid_value::{Result, Type, Typmod};
+use hmhybrid_wire::Home;
 use serde::Deserialize;
 use sqlx::{PgConnection, postgres::types::Oid};
 
@@ -73,7 +74,9 @@ struct FoundIndex {
 pub async fn table(conn: &mut PgConnection, oid: TableOid) -> Result<TableDef> {
     // The shape comes first: if DDL slips in between, the definition is found stale, not trusted.
     let fingerprint = fingerprints(conn, &[oid]).await?.remove(&oid);
-    let query = sqlx::query_scalar(include_str!("table.sql")).bind(Oid(oid.0));
+    let query = sqlx::query_scalar(include_str!("table.sql"))
+        .bind(Oid(oid.0))
+        .bind(Home::ANY);
     let json: Option<String> = query.fetch_optional(conn).await.map_err(pg_error)?;
     let (fingerprint, json) = fingerprint
         .zip(json)

@@ -156,7 +156,8 @@ async fn ask_footprint(
     conn.queue_describe(sql, declared)?;
     let far_reaching = FAR_REACHING.join("|");
     let params = [Some(&*array), Some(&*far_reaching)];
-    conn.queue_query("SELECT * FROM hmhybrid.footprint($1, $2)", &[], &params)?;
+    let ask = conn.home().sql("SELECT * FROM hmhybrid.footprint($1, $2)");
+    conn.queue_query(&ask, &[], &params)?;
     conn.queue_sync();
     let mut footprint = Footprint::default();
     let (mut failure, mut descriptions) = (None, 0);

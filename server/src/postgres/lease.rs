@@ -13,37 +13,52 @@ use std::{
 };
 
 use hmhybrid_value::{Code, Error, Result};
-use sqlx::PgConnection;
+use hmhybrid_wire::Home;
+use sqlx::{AssertSqlSafe, PgConnection, Row};
 use tokio::sync::{mpsc, oneshot};
 
-use super::{Database, Link, Trouble, pg_error, run, within};
-use crate::limits::{CONNECT_WAIT, RETRY_PAUSE};
+use super::{Database, Link, Trouble, at, pg_error, primary::failed_over, run, within};
+use crate::{
+    limits::{CONNECT_WAIT, FAILOVER_INTERVAL, RETRY_PAUSE},
+    sql::literal,
+};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Epoch(pub i64);
+pub struct Epoch {
+    pub number: i64,
+    pub home: Home,
+}
+
+const TAKEN_OVER: &str = "another server has taken over the database";
+
+/// Whether it is [`Epoch::lost`], with or without a context.
+pub fn is_lost(error: &Error) -> bool {
+    error.code == Code::NOT_READY && error.message.ends_with(TAKEN_OVER)
+}
 
 impl Epoch {
     pub fn lost(self) -> Error {
-        Error::new(
-            Code::NOT_READY,
-            "another server has taken over the database",
-        )
-        .detail(format!("This server's lease had epoch {}.", self.0))
-        .hint("Acknowledged writes are with that server. Connect to it instead.")
+        Error::new(Code::NOT_READY, TAKEN_OVER)
+            .detail(format!("This server's lease had epoch {}.", self.number))
+            .hint("Acknowledged writes are with that server. Connect to it instead.")
     }
 
     /// Commits the open transaction only if this is still the epoch. A successor cannot start
     /// between the check and the commit, because it needs the journal's lock.
     pub async fn commit(self, conn: &mut PgConnection) -> Result<()> {
-        run(conn, "LOCK hmhybrid.journal IN ROW EXCLUSIVE MODE").await?;
+        run(
+            conn,
+            at(self.home, "LOCK hmhybrid.journal IN ROW EXCLUSIVE MODE"),
+        )
+        .await?;
         self.check(conn).await?;
         run(conn, "COMMIT").await
     }
 
     pub async fn check(self, conn: &mut PgConnection) -> Result<()> {
-        let query = sqlx::query_scalar("SELECT epoch FROM hmhybrid.lease");
-        let current = Epoch(query.fetch_one(conn).await.map_err(pg_error)?);
-        if current == self {
+        let query = sqlx::query_scalar(at(self.home, "SELECT epoch FROM hmhybrid.lease"));
+        let current: i64 = query.fetch_one(conn).await.map_err(pg_error)?;
+        if current == self.number {
             Ok(())
         } else {
             Err(self.lost())
@@ -69,6 +84,23 @@ impl Validity {
     }
 }
 
+/// A server that wants the lease.
+pub struct Candidate<'a> {
+    pub holder: &'a str,
+    pub length: Duration,
+    /// Told, again and again, who is renewing it. An error ends the wait.
+    pub on_rival: &'a (dyn Fn(&str) -> Result<()> + Sync),
+}
+
+/// For a [`Candidate`] that will not wait for a live server.
+pub fn refuse_rival(holder: &str) -> Result<()> {
+    Err(
+        Error::new(Code::IN_USE, "another server is running on this database")
+            .detail(format!("The lease is held by {holder}."))
+            .hint("Stop that server first, or use it."),
+    )
+}
+
 pub struct Lease {
     pub epoch: Epoch,
     pub validity: Arc<Validity>,
@@ -77,19 +109,19 @@ pub struct Lease {
 }
 
 impl Lease {
-    /// Takes the lease, waiting out that of a server that has died. If it is ever lost, the error
+    /// Takes the lease once it has run out. If it is ever lost, or PostgreSQL fails over, the error
     /// goes to `fatal`.
     pub async fn acquire(
         database: &Database,
-        length: Duration,
-        holder: &str,
+        candidate: &Candidate<'_>,
         fatal: mpsc::Sender<Error>,
     ) -> Result<Lease> {
+        let length = candidate.length;
         let validity = Arc::new(Validity {
             since: Instant::now(),
             until_micros: 0.into(),
         });
-        let (epoch, asked) = take(database.link("").get().await?, length, holder).await?;
+        let (epoch, asked) = take(&mut database.link(""), database.home, candidate).await?;
         validity.extend(asked, length);
         let (release, released) = oneshot::channel();
         let mut keeper = Keeper {
@@ -98,8 +130,10 @@ impl Lease {
             length,
             validity: validity.clone(),
         };
+        let (database, watched) = (database.clone(), validity.clone());
         let keep = async move {
             tokio::select! {
+                () = failover(&database, &watched, length) => drop(fatal.try_send(failed_over())),
                 lost = keeper.renew_forever() => drop(fatal.try_send(lost)),
                 done = released => if let Ok(done) = done {
                     // If this fails, the lease runs out by itself.
@@ -136,50 +170,94 @@ impl Lease {
     }
 }
 
-async fn take(conn: &mut PgConnection, length: Duration, holder: &str) -> Result<(Epoch, Instant)> {
-    let mut last_expiry = None;
-    let mut renewals = 0;
+/// Ends what a silent leader has left open, whose locks would outlast its lease. Its own sessions
+/// are known by name, and those of its door by what the guard has let them write.
+const EVICT: &str = "
+    SELECT pg_terminate_backend(pid) FROM pg_stat_activity
+    WHERE datname = current_database() AND usename = session_user AND pid <> pg_backend_pid()
+      AND xact_start IS NOT NULL AND (SELECT expires_at <= clock_timestamp() FROM hmhybrid.lease)
+      AND (application_name IN ($1, $1 || ' sql', $1 || ' archive')
+           OR state = 'idle in transaction' AND (pid, datid) IN (
+               SELECT pid, database FROM pg_locks JOIN pg_trigger ON tgrelid = relation
+               WHERE mode = 'RowExclusiveLock' AND tgfoid = 'hmhybrid.guard'::regproc AND tgtype & 4 <> 0))";
+
+/// Waits for the lease to run out, and takes it.
+async fn take(link: &mut Link, home: Home, candidate: &Candidate<'_>) -> Result<(Epoch, Instant)> {
+    let (mut last_expiry, mut renewals) = (None, 0);
     loop {
-        let query = sqlx::query_as(
-            "SELECT holder, expires_at::text, expires_at <= clock_timestamp() FROM hmhybrid.lease",
-        );
-        let (other, expiry, expired): (String, String, bool) =
-            query.fetch_one(&mut *conn).await.map_err(pg_error)?;
+        let sql =
+            "SELECT holder, expires_at::text, expires_at <= clock_timestamp() FROM hmhybrid.lease";
+        let look = async {
+            let found = sqlx::query_as(at(home, sql)).fetch_one(link.get().await?);
+            found.await.map_err(pg_error)
+        };
+        let (other, expiry, expired): (String, String, bool) = within(CONNECT_WAIT, look).await?;
         if expired {
-            // The lock waits out any append or flush that has already checked the old epoch.
-            run(
-                conn,
-                "BEGIN; SET LOCAL lock_timeout = 0; LOCK hmhybrid.journal IN SHARE MODE",
-            )
-            .await?;
-            let asked = Instant::now();
-            let query = sqlx::query_scalar(
-                "UPDATE hmhybrid.lease SET epoch = epoch + 1, holder = $1,
-                     expires_at = clock_timestamp() + make_interval(secs => $2)
-                 WHERE expires_at <= clock_timestamp() RETURNING epoch",
-            );
-            let query = query.bind(holder).bind(length.as_secs_f64());
-            let epoch = query.fetch_optional(&mut *conn).await.map_err(pg_error)?;
-            run(conn, "COMMIT").await?;
-            if let Some(epoch) = epoch {
-                return Ok((Epoch(epoch), asked));
+            match within(CONNECT_WAIT, seize(link.get().await?, home, candidate)).await {
+                Ok(Some(taken)) => return Ok(taken),
+                Err(error) if error.code != Code::LOCK_TIMEOUT => return Err(error),
+                _ => {}
             }
         }
         match last_expiry.replace(expiry.clone()) {
-            None => {
-                tracing::info!(holder = ?other, "waiting for an earlier server's lease to run out")
-            }
+            None => tracing::info!(
+                holder = other,
+                "waiting for an earlier server's lease to run out"
+            ),
             Some(earlier) => renewals += usize::from(earlier != expiry),
         }
         // One renewal may have been on its way when its server died.
         if renewals > 1 {
-            return Err(
-                Error::new(Code::IN_USE, "another server is running on this database")
-                    .detail(format!("The lease is held by {other}."))
-                    .hint("Stop that server first, or use it."),
-            );
+            (candidate.on_rival)(&other)?;
         }
         tokio::time::sleep(RETRY_PAUSE).await;
+    }
+}
+
+async fn seize(
+    conn: &mut PgConnection,
+    home: Home,
+    candidate: &Candidate<'_>,
+) -> Result<Option<(Epoch, Instant)>> {
+    let evicted = sqlx::query(at(home, EVICT))
+        .bind(home.schema())
+        .execute(&mut *conn)
+        .await;
+    match evicted.map_err(pg_error) {
+        // Without that right, their locks go at their idle limit.
+        Err(error) if error.code != Code::NO_PRIVILEGE => return Err(error),
+        _ => {}
+    }
+    // The lock waits out any append or flush that has already checked the old epoch. It is one
+    // message, so that a freeze here cannot keep the lock.
+    let sql = format!(
+        "LOCK {home}.journal IN SHARE MODE;
+         UPDATE {home}.lease SET epoch = epoch + 1, holder = {},
+             expires_at = clock_timestamp() + make_interval(secs => {})
+         WHERE expires_at <= clock_timestamp() RETURNING epoch",
+        literal(candidate.holder),
+        candidate.length.as_secs_f64()
+    );
+    let asked = Instant::now();
+    let rows = sqlx::raw_sql(AssertSqlSafe(sql))
+        .fetch_all(conn)
+        .await
+        .map_err(pg_error)?;
+    let number = rows
+        .first()
+        .map(|row| row.try_get(0))
+        .transpose()
+        .map_err(pg_error)?;
+    Ok(number.map(|number| (Epoch { number, home }, asked)))
+}
+
+/// Resolves once renewals are overdue and another primary answers.
+async fn failover(database: &Database, validity: &Validity, length: Duration) {
+    loop {
+        tokio::time::sleep((length / 6).min(FAILOVER_INTERVAL)).await;
+        if !validity.holds(Instant::now() + length / 2) && database.has_failed_over().await {
+            return;
+        }
     }
 }
 
@@ -202,6 +280,7 @@ impl Keeper {
                     tokio::time::sleep(self.length / 6).await;
                 }
                 Ok(false) => return self.epoch.lost(),
+                Err(error) if error == failed_over() => return error,
                 Err(error) => trouble.pause(&error).await,
             }
         }
@@ -209,11 +288,12 @@ impl Keeper {
 
     /// Returns whether the lease is still ours.
     async fn set_expiry(&mut self, from_now: Duration) -> Result<bool> {
-        let query = sqlx::query(
+        let query = sqlx::query(at(
+            self.epoch.home,
             "UPDATE hmhybrid.lease SET expires_at = clock_timestamp() + make_interval(secs => $2)
              WHERE epoch = $1",
-        );
-        let query = query.bind(self.epoch.0).bind(from_now.as_secs_f64());
+        ));
+        let query = query.bind(self.epoch.number).bind(from_now.as_secs_f64());
         let update = async {
             query
                 .execute(self.link.get().await?)

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 
 use futures_util::TryStreamExt;
 use hmhybrid_value::{Code, Error, Result, Type, Value};
+use hmhybrid_wire::Home;
 use smallvec::SmallVec;
 use sqlx::{AssertSqlSafe, PgConnection, Row as _};
 
@@ -106,7 +107,7 @@ pub struct ByKey<'a> {
     /// Leaves the other columns NULL.
     pub only: Option<&'a BTreeSet<ColumnId>>,
     /// Finds nothing if changes to this layout wait for the follower, or may have gone uncaptured.
-    pub unless_changed: Option<LayoutId>,
+    pub unless_changed: Option<(Home, LayoutId)>,
     /// Fails if the rows take more, and leaves the connection unfit for use.
     pub most_bytes: usize,
 }
@@ -134,10 +135,10 @@ impl<'a> ByKey<'a> {
                 )
             })
             .unzip();
-        let unchanged = self.unless_changed.map(|LayoutId(layout)| {
+        let unchanged = self.unless_changed.map(|(home, LayoutId(layout))| {
             format!(
-                "AND NOT EXISTS (SELECT FROM hmhybrid.change WHERE layout = {layout})
-                 AND (SELECT c.last_value <= l.last_value FROM hmhybrid.captured c, hmhybrid.capture_limit l)"
+                "AND NOT EXISTS (SELECT FROM {home}.change WHERE layout = {layout})
+                 AND (SELECT c.last_value <= l.last_value FROM {home}.captured c, {home}.capture_limit l)"
             )
         });
         format!(

@@ -11,27 +11,59 @@ pub mod describe;
 pub mod install;
 pub mod lease;
 pub mod load;
+pub mod overlap;
 pub mod pool;
+pub mod primary;
+pub mod receipts;
 pub mod sequence;
 pub mod triggers;
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use hmhybrid_value::{Code, Error, Result};
-use hmhybrid_wire::{Config, Connection};
+use hmhybrid_wire::{Config, Home};
 use sqlx::{
-    ConnectOptions, PgConnection, SqlSafeStr,
+    AssertSqlSafe, ConnectOptions, PgConnection, SqlSafeStr,
     postgres::{PgConnectOptions, PgDatabaseError},
 };
 
-use crate::limits::{CONNECT_WAIT, LOCK_WAIT, RETRY_PAUSE, TURN_WAIT};
+use crate::{
+    limits::{CONNECT_WAIT, LOCK_WAIT, RETRY_PAUSE, TURN_WAIT},
+    settings::Settings,
+};
+use primary::{Primary, Timeline};
 
 /// Keeps a session's plans on the primary keys, however the tables grow.
 pub const BY_KEY: &str = "SET plan_cache_mode = force_generic_plan;
     SET enable_seqscan = off; SET enable_hashjoin = off; SET enable_mergejoin = off";
 
-const OLDEST_VERSION: u32 = 14_00_00;
+/// Where a group's database may be found.
+#[derive(Clone)]
+pub struct Hosts {
+    all: Arc<[Config]>,
+    pub home: Home,
+}
 
+impl Hosts {
+    pub fn of(settings: &Settings) -> Result<Hosts> {
+        let home = settings
+            .group
+            .as_deref()
+            .map_or(Ok(Home::DEFAULT), Home::of)?;
+        let all = Config::parse_all(&settings.database_url)?.into_iter();
+        Ok(Hosts {
+            all: all.map(|config| config.with_home(home)).collect(),
+            home,
+        })
+    }
+
+    /// That of the first host. Every host has the same role.
+    pub fn login(&self) -> &Config {
+        &self.all[0]
+    }
+}
+
+/// The database on the server that was its primary when it was opened.
 #[derive(Clone)]
 pub struct Database {
     /// For users' statements: the database's own settings, but for those that fix how values
@@ -39,39 +71,36 @@ pub struct Database {
     pub sessions: Config,
     /// For clients of the PostgreSQL door, who choose their own settings.
     pub clients: Config,
-    options: PgConnectOptions,
-    /// `synchronous_commit` as the database has it, unless that is `off`.
-    commit_mode: String,
+    pub home: Home,
+    pub timeline: Timeline,
     /// Its default isolation level is above READ COMMITTED.
     pub strict_by_default: bool,
+    hosts: Hosts,
+    options: PgConnectOptions,
+    commit_mode: String,
 }
 
 impl Database {
     /// Connects once, so that a wrong URL fails at once and with its cause.
-    pub async fn open(url: &str) -> Result<Database> {
-        let config = Config::parse(url)?;
-        let probe = "SELECT current_setting('server_version_num'),
-                            replace(current_setting('synchronous_commit'), 'off', 'on'),
-                            current_setting('default_transaction_isolation')";
-        let mut found = Connection::connect(&config)
-            .await?
-            .query(probe, &[])
-            .await?;
-        let mut settings = found.rows.drain(..).flatten().flatten();
-        let version = settings.next().and_then(|text| text.parse::<u32>().ok());
-        if version.is_none_or(|version| version < OLDEST_VERSION) {
-            let message = format!("PostgreSQL at {config} is older than version 14");
-            return Err(Error::new(Code::NOT_SUPPORTED, message).hint("Upgrade PostgreSQL."));
-        }
-        let commit_mode = settings.next().unwrap_or_default();
-        let strict_by_default = settings
-            .next()
-            .is_some_and(|level| !level.starts_with("read "));
+    pub async fn open(hosts: &Hosts) -> Result<Database> {
+        let Primary {
+            config,
+            timeline,
+            commit_mode,
+            strict_by_default,
+        } = primary::find(&hosts.all).await?;
+        let home = hosts.home;
+        // A successor finds a silent leader's sessions by their names.
+        let name = config
+            .sqlx()
+            .get_application_name()
+            .map_or(format!("{home} sql"), str::to_owned);
         let options = config
             .sqlx()
-            .application_name("hmhybrid")
+            .application_name(home.schema())
             .disable_statement_logging();
         let fixed = [
+            ("application_name", name.as_str()),
             ("TimeZone", "UTC"),
             ("DateStyle", "ISO"),
             ("IntervalStyle", "postgres"),
@@ -89,10 +118,19 @@ impl Database {
         Ok(Database {
             sessions,
             clients,
+            home,
+            timeline,
+            strict_by_default,
+            hosts: hosts.clone(),
             options,
             commit_mode,
-            strict_by_default,
         })
+    }
+
+    /// Whether a later primary than this one can be reached.
+    pub async fn has_failed_over(&self) -> bool {
+        let found = primary::find(&self.hosts.all).await;
+        found.is_ok_and(|primary| primary.timeline > self.timeline)
     }
 
     /// A connection for one task. `session` is run on it after the common settings.
@@ -110,6 +148,7 @@ impl Database {
         );
         Link {
             options: self.options.clone(),
+            timeline: self.timeline,
             session,
             conn: None,
         }
@@ -119,6 +158,7 @@ impl Database {
 /// A connection that is made when first needed, and again after [`Link::reset`].
 pub struct Link {
     options: PgConnectOptions,
+    timeline: Timeline,
     session: String,
     conn: Option<PgConnection>,
 }
@@ -128,12 +168,19 @@ impl Link {
         if self.conn.is_none() {
             let connect = async {
                 let mut conn = self.options.connect().await.map_err(pg_error)?;
-                run(&mut conn, sqlx::AssertSqlSafe(self.session.as_str())).await?;
+                run(&mut conn, AssertSqlSafe(self.session.as_str())).await?;
+                let query = sqlx::query_scalar(AssertSqlSafe(format!("SELECT {}", Timeline::SQL)));
+                let found: Option<String> = query.fetch_one(&mut conn).await.map_err(pg_error)?;
+                self.timeline.expect(Timeline::read(found.as_deref())?)?;
                 Ok(conn)
             };
             self.conn = Some(within(CONNECT_WAIT, connect).await?);
         }
         Ok(self.conn.as_mut().expect("just connected"))
+    }
+
+    pub fn is_open(&self) -> bool {
+        self.conn.is_some()
     }
 
     /// Closes the connection, which rolls back whatever it had begun.
@@ -166,10 +213,18 @@ pub async fn run(conn: &mut PgConnection, sql: impl SqlSafeStr) -> Result<()> {
 }
 
 pub async fn within<T>(limit: Duration, work: impl Future<Output = Result<T>>) -> Result<T> {
-    tokio::time::timeout(limit, work).await.unwrap_or_else(|_| {
-        let message = format!("PostgreSQL did not answer within {limit:?}");
-        Err(Error::new(Code::CONNECTION_FAILURE, message))
-    })
+    let outcome = tokio::time::timeout(limit, work).await;
+    outcome.unwrap_or_else(|_| Err(silent(limit)))
+}
+
+pub fn silent(limit: Duration) -> Error {
+    let message = format!("PostgreSQL did not answer within {limit:?}");
+    Error::new(Code::CONNECTION_FAILURE, message)
+}
+
+/// One of our own statements, for the group at `home`.
+pub fn at(home: Home, sql: &'static str) -> AssertSqlSafe<String> {
+    AssertSqlSafe(home.sql(sql))
 }
 
 pub fn pg_error(error: sqlx::Error) -> Error {
@@ -218,7 +273,7 @@ impl Trouble {
 
     pub fn note(&mut self, error: &Error) {
         if self.last.as_ref() != Some(&error.message) {
-            tracing::warn!(cause = ?error.message, "could not {}; retrying", self.task);
+            tracing::warn!(cause = error.message, "could not {}; retrying", self.task);
             self.last = Some(error.message.clone());
         }
     }

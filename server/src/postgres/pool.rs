@@ -12,7 +12,7 @@ use hmhybrid_wire::{Config, Connection};
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use crate::limits::{MAX_MOVED_TRANSACTIONS, TURN_WAIT};
+use crate::limits::{MAX_MOVED_TRANSACTIONS, MAX_ROW_BYTES, TURN_WAIT};
 
 pub struct Pool {
     config: Config,
@@ -77,10 +77,11 @@ impl Pool {
 
     async fn session(self: &Arc<Self>, slot: OwnedSemaphorePermit) -> Result<Session> {
         let mut idle = std::iter::from_fn(|| self.idle.lock().pop());
-        let conn = match idle.find_map(|mut conn| (!conn.is_closed()).then_some(conn)) {
+        let mut conn = match idle.find_map(|mut conn| (!conn.is_closed()).then_some(conn)) {
             Some(conn) => conn,
             None => Connection::connect(&self.config).await?,
         };
+        conn.limit_messages(MAX_ROW_BYTES);
         Ok(Session {
             pool: self.clone(),
             conn: Some(conn),

@@ -1,5 +1,5 @@
--- For each table: a digest of everything in the catalog that could change an answer, and one of
--- our triggers on it. It reads raw catalog columns, and so waits for no table lock.
+-- For each table: a digest of everything in the catalog that could change an answer, and the
+-- groups' triggers on it. It reads raw catalog columns, and so waits for no table lock.
 SELECT c.oid, md5(concat(
     ROW(c.relname, c.relnamespace::regnamespace, c.relkind, c.relpersistence, c.relowner, c.relacl,
         c.relfilenode, c.relrowsecurity, c.relreplident, pg_table_is_visible(c.oid),
@@ -32,6 +32,6 @@ SELECT c.oid, md5(concat(
     EXISTS (SELECT FROM pg_inherits WHERE inhrelid = c.oid),
     EXISTS (SELECT FROM pg_inherits WHERE inhparent = c.oid),
     EXISTS (SELECT FROM pg_subscription_rel WHERE srrelid = c.oid))),
-    ARRAY(SELECT xmin::text FROM pg_trigger
-          WHERE tgrelid = c.oid AND tgname ILIKE 'hmhybrid\_%' ORDER BY tgname)::text
+    ARRAY(SELECT concat((SELECT pronamespace::regnamespace FROM pg_proc WHERE oid = tgfoid), '.', xmin)
+          FROM pg_trigger WHERE tgrelid = c.oid AND tgname ILIKE 'hmhybrid\_%' ORDER BY tgname)
 FROM unnest($1::oid[]) wanted (oid) JOIN pg_class c USING (oid)

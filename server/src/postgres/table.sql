@@ -76,7 +76,7 @@ SELECT json_build_object(
         WHEN c.relkind = 'p' OR EXISTS (SELECT FROM pg_inherits WHERE c.oid IN (inhrelid, inhparent))
             THEN 'takes part in partitioning or inheritance'
         WHEN c.relkind <> 'r' THEN 'is a view or otherwise no ordinary table'
-        WHEN c.oid < 16384 OR c.relnamespace = to_regnamespace('hmhybrid') THEN 'is a system table'
+        WHEN c.oid < 16384 OR c.relnamespace::regnamespace::text ~ $2 THEN 'is a system table'
         WHEN c.relpersistence <> 'p' THEN 'is unlogged or temporary'
         WHEN c.relrowsecurity THEN 'has row security'
         WHEN NOT pg_has_role(c.relowner, 'USAGE') THEN format('belongs to %s, not to this role', c.relowner::regrole)

@@ -1,12 +1,14 @@
 //! Puts the guard and the capture triggers on users' tables, and lifts them.
 
 use hmhybrid_value::{Result, Type};
+use hmhybrid_wire::Home;
 use sqlx::{AssertSqlSafe, PgConnection, postgres::types::Oid};
 
 use super::{
+    at,
     catalog::{Fingerprint, verify},
     lease::Epoch,
-    pg_error, run,
+    overlap, pg_error, run,
 };
 use crate::{
     plan::Claim,
@@ -15,6 +17,8 @@ use crate::{
     store::LayoutId,
 };
 
+/// Its capital letter has it fire before those of foreign keys.
+pub const KEYS_TRIGGER: &str = "Hmhybrid_keys";
 const NOT_FLUSHER: &str =
     "pg_catalog.current_setting('hmhybrid.writer', true) IS DISTINCT FROM 'flusher'";
 
@@ -30,7 +34,7 @@ const CAPTURES: [(&str, &str); 4] = [
 ];
 
 /// Records the table's columns under a number that no earlier load has had.
-pub async fn new_layout(conn: &mut PgConnection, table: &TableDef) -> Result<LayoutId> {
+pub async fn new_layout(conn: &mut PgConnection, home: Home, table: &TableDef) -> Result<LayoutId> {
     let stored = |ty| {
         Oid(if let Type::Opaque(_) = ty {
             0
@@ -39,11 +43,12 @@ pub async fn new_layout(conn: &mut PgConnection, table: &TableDef) -> Result<Lay
         })
     };
     let columns = || table.columns.iter();
-    sqlx::query_scalar(
+    sqlx::query_scalar(at(
+        home,
         "INSERT INTO hmhybrid.layout
              (rel, rel_oid, name, column_names, column_numbers, column_types, key_columns)
          VALUES ($1, $1, $2, $3, $4, $5, $6) RETURNING id",
-    )
+    ))
     .bind(Oid(table.oid.0))
     .bind(&table.sql_name)
     .bind(
@@ -79,7 +84,7 @@ pub async fn install(
     claim: Claim,
     epoch: Epoch,
 ) -> Result<Fingerprint> {
-    let name = &table.sql_name;
+    let (name, home) = (&table.sql_name, epoch.home);
     let numbers = |columns: &mut dyn Iterator<Item = ColumnId>| {
         let numbers = columns.map(|column| format!(", {}", table.columns[column].attnum));
         format!("{}{}", layout.0, numbers.collect::<String>())
@@ -96,9 +101,8 @@ pub async fn install(
                 "guard({})",
                 numbers(&mut table.referenced_columns().into_iter())
             );
-            // Its capital letter has it fire before those of foreign keys.
             let keys = (
-                "Hmhybrid_keys".to_owned(),
+                KEYS_TRIGGER.to_owned(),
                 "AFTER UPDATE".to_owned(),
                 "FOR EACH ROW".to_owned(),
                 guard_keys,
@@ -129,9 +133,13 @@ pub async fn install(
         ));
     }
 
-    let mut sql = String::from("BEGIN;");
+    for (trigger, ..) in &mut triggers {
+        *trigger = home.trigger(trigger);
+    }
+
+    let (mut sql, not_flusher) = (String::from("BEGIN;"), home.sql(NOT_FLUSHER));
     // Dropping a trigger waits for readers too, so the others are replaced in place.
-    let present = installed(conn)
+    let present = installed(conn, home)
         .await?
         .into_iter()
         .filter(|found| found.oid == table.oid)
@@ -142,11 +150,12 @@ pub async fn install(
     for (trigger, event, scope, call) in &triggers {
         sql += &format!(
             "CREATE OR REPLACE TRIGGER \"{trigger}\" {event} ON {name} {scope}
-             WHEN ({NOT_FLUSHER}) EXECUTE FUNCTION hmhybrid.{call};
+             WHEN ({not_flusher}) EXECUTE FUNCTION {home}.{call};
              ALTER TABLE {name} ENABLE ALWAYS TRIGGER \"{trigger}\";"
         );
     }
     run(conn, AssertSqlSafe(sql)).await?;
+    overlap::check(conn, home, table, claim).await?;
     let fingerprint = verify(conn, table).await?;
     epoch.commit(conn).await?;
     Ok(fingerprint)
@@ -159,12 +168,13 @@ pub struct Installed {
     triggers: Vec<String>,
 }
 
-pub async fn installed(conn: &mut PgConnection) -> Result<Vec<Installed>> {
-    let query = sqlx::query_as(
+pub async fn installed(conn: &mut PgConnection, home: Home) -> Result<Vec<Installed>> {
+    let query = sqlx::query_as(at(
+        home,
         "SELECT tgrelid, tgrelid::regclass::text, array_agg(tgname::text)
          FROM pg_trigger WHERE tgfoid IN ('hmhybrid.guard'::regproc, 'hmhybrid.capture'::regproc)
          GROUP BY tgrelid ORDER BY 2",
-    );
+    ));
     let rows: Vec<(Oid, String, Vec<String>)> = query.fetch_all(conn).await.map_err(pg_error)?;
     let table = |(oid, sql_name, triggers): (Oid, _, _)| Installed {
         oid: TableOid(oid.0),
@@ -196,10 +206,11 @@ pub async fn forget_layouts(
     live: &[LayoutId],
     epoch: Epoch,
 ) -> Result<()> {
+    let home = epoch.home;
     run(conn, "BEGIN").await?;
     let query = sqlx::query(
-        "WITH changes AS (DELETE FROM hmhybrid.change WHERE layout <> ALL ($1))
-         DELETE FROM hmhybrid.layout WHERE id <> ALL ($1) AND NOT EXISTS (SELECT FROM hmhybrid.refused)",
+        at(home, "WITH changes AS (DELETE FROM hmhybrid.change WHERE layout <> ALL ($1))
+         DELETE FROM hmhybrid.layout WHERE id <> ALL ($1) AND NOT EXISTS (SELECT FROM hmhybrid.refused)"),
     );
     let live: Vec<i64> = live.iter().map(|layout| layout.0).collect();
     query

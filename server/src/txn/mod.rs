@@ -58,6 +58,8 @@ pub struct Answer {
     pub cells: Vec<Value<'static>>,
     pub affected: u64,
     pub forwarded: bool,
+    /// It is that of an earlier request with the same idempotency key.
+    pub repeated: bool,
 }
 
 pub fn cell_bytes(cell: &Value<'_>) -> usize {

@@ -369,6 +369,11 @@ impl<'a> Txn<'a> {
         })
     }
 
+    /// Starts the record with `receipt`, so that it is journalled even if nothing changed.
+    pub fn enclose(&mut self, receipt: Vec<u8>) {
+        self.scratch.record.splice(..0, receipt);
+    }
+
     /// Keeps the changes, and passes their record to `journal` if there are any.
     pub fn commit(self, journal: impl FnOnce(&[u8])) {
         if !self.scratch.record.is_empty() {

@@ -31,6 +31,7 @@ impl Code {
     pub const UNIQUE_VIOLATION: Code = Code(*b"23505");
     pub const CHECK_VIOLATION: Code = Code(*b"23514");
     pub const ALREADY_IN_TRANSACTION: Code = Code(*b"25001");
+    pub const READ_ONLY: Code = Code(*b"25006");
     pub const NO_TRANSACTION: Code = Code(*b"25P01");
     pub const TRANSACTION_FAILED: Code = Code(*b"25P02");
     pub const IDLE_TIMEOUT: Code = Code(*b"25P03");

@@ -8,11 +8,15 @@ use percent_encoding::percent_decode_str;
 use sqlx::ConnectOptions;
 use sqlx::postgres::{PgConnectOptions, PgSslMode};
 
+use crate::{Home, limits::MAX_HOSTS, tls::Tls};
+
 #[derive(Clone)]
 pub struct Config {
     options: PgConnectOptions,
     password: Option<String>,
     address: Address,
+    tls: Option<Tls>,
+    home: Home,
     settings: Vec<(String, String)>,
 }
 
@@ -24,42 +28,62 @@ pub(crate) enum Address {
 
 impl Config {
     /// Reads a `postgres://` URL. The `PG*` variables and `~/.pgpass` fill in what it leaves out.
+    /// Of several hosts, this takes the first.
     pub fn parse(url: &str) -> Result<Config> {
+        Config::parse_all(url).map(|mut all| all.swap_remove(0))
+    }
+
+    /// One for each host, as in `postgres://app@one:5432,two:5432/shop`.
+    pub fn parse_all(url: &str) -> Result<Vec<Config>> {
         check_shape(url)?;
+        let start = url.find("://").map_or(0, |at| at + 3);
+        let end = url[start..]
+            .find(['/', '?', '#'])
+            .map_or(url.len(), |at| start + at);
+        let start = url[..end].rfind('@').map_or(start, |at| at + 1);
+        let hosts = Vec::from_iter(url[start..end].split(','));
+        if hosts.len() > MAX_HOSTS {
+            return Err(invalid_url(format_args!("it has over {MAX_HOSTS} hosts")));
+        }
+        let one = |host: &&str| Config::parse_one(&[&url[..start], host, &url[end..]].concat());
+        hosts.iter().map(one).collect()
+    }
+
+    fn parse_one(url: &str) -> Result<Config> {
         let options: PgConnectOptions = url.parse().map_err(|error| match error {
             sqlx::Error::Configuration(cause) => invalid_url(cause),
             other => invalid_url(other),
         })?;
-        if !matches!(
-            options.get_ssl_mode(),
-            PgSslMode::Disable | PgSslMode::Allow | PgSslMode::Prefer
-        ) {
-            let message = "TLS to PostgreSQL is not supported";
-            return Err(Error::new(Code::NOT_SUPPORTED, message)
-                .detail("The sslmode in the database URL or in PGSSLMODE requires it.")
-                .hint("Use sslmode=disable over a Unix socket, loopback or a TLS tunnel."));
-        }
 
-        // sqlx reveals the password and hostaddr only in a URL, and panics while building one
+        // sqlx reveals the password, hostaddr and files only in a URL, and panics while building one
         // from an unusual user or host, so those are replaced first.
         let revealed = options.clone().username("u").socket("/s").to_url_lossy();
         let password = revealed
             .password()
             .map(|encoded| percent_decode_str(encoded).decode_utf8_lossy().into_owned());
-        let hostaddr = revealed.query_pairs().find(|(key, _)| key == "hostaddr");
+        let parameter = |name: &str| {
+            let found = revealed.query_pairs().find(|(key, _)| key == name);
+            found.map(|(_, value)| value.into_owned())
+        };
 
         let (host, port) = (options.get_host(), options.get_port());
         let socket_file = format!(".s.PGSQL.{port}");
-        let address = match (options.get_socket(), hostaddr) {
+        let address = match (options.get_socket(), parameter("hostaddr")) {
             (Some(folder), _) => Address::Unix(folder.join(socket_file)),
             _ if host.starts_with('/') => Address::Unix(PathBuf::from(host).join(socket_file)),
-            (None, Some((_, ip))) => Address::Tcp(ip.into_owned(), port),
+            (None, Some(ip)) => Address::Tcp(ip, port),
             (None, None) => Address::Tcp(host.trim_matches(['[', ']']).to_owned(), port),
+        };
+        let (options, tls) = match address {
+            Address::Unix(_) => (options.ssl_mode(PgSslMode::Disable), None),
+            Address::Tcp(..) => Tls::configure(options, parameter)?,
         };
         Ok(Config {
             options,
             password,
             address,
+            tls,
+            home: Home::DEFAULT,
             settings: Vec::new(),
         })
     }
@@ -68,6 +92,26 @@ impl Config {
     pub fn with_setting(mut self, name: &str, value: &str) -> Config {
         self.settings.push((name.to_owned(), value.to_owned()));
         self
+    }
+
+    /// For the group whose state its connections are to use.
+    pub fn with_home(self, home: Home) -> Config {
+        Config { home, ..self }
+    }
+
+    pub fn home(&self) -> Home {
+        self.home
+    }
+
+    /// For a server that has been found to do without TLS. sqlx would not fall back by itself.
+    pub fn without_tls(mut self) -> Config {
+        self.tls = None;
+        self.options = self.options.ssl_mode(PgSslMode::Disable);
+        self
+    }
+
+    pub(crate) fn tls(&self) -> Option<&Tls> {
+        self.tls.as_ref()
     }
 
     /// The same database for sqlx, without the settings of [`Config::with_setting`].
@@ -170,8 +214,25 @@ mod tests {
     }
 
     #[test]
-    fn required_tls_is_refused() {
-        let error = Config::parse("postgres://localhost/shop?sslmode=require").unwrap_err();
-        assert_eq!(error.code, Code::NOT_SUPPORTED);
+    fn each_host_of_a_url_shares_the_rest() {
+        let url = "postgres://app:a,b@one:6000,[::1],three/shop?application_name=x,y";
+        let all = Config::parse_all(url).unwrap();
+        let shown = Vec::from_iter(all.iter().map(Config::to_string));
+        assert_eq!(
+            shown,
+            [
+                "app@one:6000/shop",
+                "app@[::1]:5432/shop",
+                "app@three:5432/shop"
+            ]
+        );
+        assert!(all.iter().all(|config| config.password() == Some("a,b")));
+        let many = format!("postgres://{}/shop", ["h"; MAX_HOSTS + 1].join(","));
+        assert!(
+            Config::parse_all(&many)
+                .unwrap_err()
+                .message
+                .contains("hosts")
+        );
     }
 }

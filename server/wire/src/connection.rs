@@ -13,6 +13,7 @@ use postgres_protocol::message::frontend;
 
 use crate::config::Config;
 use crate::event::{self, DataRow, Description, Event, Rows, TxStatus, malformed, violation};
+use crate::home::Home;
 use crate::link::Link;
 use crate::request;
 use crate::startup::{self, Canceller};
@@ -20,6 +21,7 @@ use crate::startup::{self, Canceller};
 pub struct Connection {
     pub(crate) link: Link,
     canceller: Canceller,
+    home: Home,
     pub(crate) status: TxStatus,
     /// `Ready` events still to come.
     awaited: usize,
@@ -62,6 +64,7 @@ impl Connection {
         Ok(Connection {
             link,
             canceller,
+            home: config.home(),
             status: TxStatus::Idle,
             awaited: 0,
             tail: Tail::Synced,
@@ -257,6 +260,19 @@ impl Connection {
         self.until_ready(|_| Ok(())).await
     }
 
+    pub fn home(&self) -> Home {
+        self.home
+    }
+
+    /// A longer one breaks the connection before it is read.
+    pub fn limit_messages(&mut self, bytes: usize) {
+        self.link.max_message_bytes = bytes;
+    }
+
+    pub fn is_encrypted(&self) -> bool {
+        self.link.peer.tls.is_some()
+    }
+
     /// Fit for another user: not broken, nothing queued or outstanding, no open transaction.
     pub fn is_idle(&self) -> bool {
         self.status() == Some(TxStatus::Idle)
@@ -392,7 +408,7 @@ impl Drop for Connection {
 impl fmt::Debug for Connection {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Connection")
-            .field("peer", &self.link.peer)
+            .field("peer", &self.link.peer.address)
             .field("status", &self.status)
             .field("broken", &self.broken)
             .finish_non_exhaustive()

@@ -8,16 +8,23 @@
 mod config;
 mod connection;
 mod event;
+mod home;
 mod link;
+mod pem;
 mod relay;
 mod request;
+mod socket;
 mod startup;
+mod tls;
 
 pub use config::Config;
 pub use connection::Connection;
 pub use event::{Column, DataRow, Description, Event, Origin, Rows, TxStatus, rows_affected};
 pub use hmhybrid_value::{Code, Error, Result};
+pub use home::Home;
+pub use pem::Pem;
 pub use startup::Canceller;
+pub use tls::cryptography;
 
 /// Every ceiling of a connection.
 pub mod limits {
@@ -25,6 +32,10 @@ pub mod limits {
 
     /// For reaching the server and logging in, and again for delivering a cancel request.
     pub const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+    /// In one URL.
+    pub const MAX_HOSTS: usize = 16;
+    /// Leaves room for our prefixes in PostgreSQL's 63 bytes.
+    pub const MAX_GROUP_BYTES: usize = 32;
     /// The protocol counts parameters in 16 bits.
     pub const MAX_PARAMS: usize = u16::MAX as usize;
     /// Queued and not yet sent. PostgreSQL hangs up on a message of 1 GiB.

@@ -3,41 +3,32 @@
 //! Invariant: all progress lives in the buffers, so a dropped future loses no byte.
 
 use std::future::poll_fn;
-use std::io::{self, Read};
-use std::os::fd::AsFd;
+use std::io;
 use std::pin::{Pin, pin};
 use std::task::{Context, Poll};
-use std::time::Duration;
 
 use bytes::{Buf, BytesMut};
 use hmhybrid_value::{Code, Error, Result};
 use postgres_protocol::message::backend::{Header, Message};
 use postgres_protocol::message::frontend;
-use socket2::{SockRef, TcpKeepalive};
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite};
-use tokio::net::{TcpStream, UnixStream};
+use tokio::io::{AsyncReadExt, AsyncWrite};
 
 use crate::config::Address;
 use crate::event::{malformed, violation};
 use crate::limits::{MAX_KEPT_BUFFER_BYTES, MAX_STARTUP_MESSAGE_BYTES};
+use crate::socket::{self, Peer, Socket};
+use crate::tls::Tls;
 
 const READ_BYTES: usize = 64 << 10;
 const MIN_READ_BYTES: usize = 4 << 10;
-/// Probes find a peer that vanished, and keep a firewall from forgetting an idle link.
-const KEEPALIVE: TcpKeepalive = TcpKeepalive::new()
-    .with_time(Duration::from_secs(30))
-    .with_interval(Duration::from_secs(5));
-
-trait Socket: AsyncRead + AsyncWrite + AsFd + Send + Sync + Unpin {}
-impl Socket for TcpStream {}
-impl Socket for UnixStream {}
 
 pub(crate) struct Link {
     socket: Box<dyn Socket>,
-    /// With the host name resolved, so that a cancel request reaches the same server.
-    pub peer: Address,
+    pub peer: Peer,
     pub outgoing: BytesMut,
     outgoing_grew: bool,
+    /// TLS may hold bytes that have left `outgoing`.
+    unflushed: bool,
     incoming: BytesMut,
     pub max_message_bytes: usize,
     /// If set, notices, notifications and changes of settings are kept here whole, not parsed.
@@ -45,22 +36,14 @@ pub(crate) struct Link {
 }
 
 impl Link {
-    pub async fn open(address: &Address) -> io::Result<Link> {
-        let (socket, peer): (Box<dyn Socket>, _) = match address {
-            Address::Tcp(host, port) => {
-                let socket = TcpStream::connect((host.as_str(), *port)).await?;
-                socket.set_nodelay(true)?;
-                SockRef::from(&socket).set_tcp_keepalive(&KEEPALIVE)?;
-                let peer = Address::Tcp(socket.peer_addr()?.ip().to_string(), *port);
-                (Box::new(socket), peer)
-            }
-            Address::Unix(path) => (Box::new(UnixStream::connect(path).await?), address.clone()),
-        };
+    pub async fn open(address: &Address, tls: Option<&Tls>) -> Result<Link> {
+        let (socket, peer) = socket::open(address, tls).await?;
         Ok(Link {
             socket,
             peer,
             outgoing: BytesMut::new(),
             outgoing_grew: false,
+            unflushed: false,
             incoming: BytesMut::new(),
             max_message_bytes: MAX_STARTUP_MESSAGE_BYTES,
             asides: None,
@@ -96,9 +79,8 @@ impl Link {
             if let Some(message) = self.buffered()? {
                 return Ok(Some(message));
             }
-            // Asks the kernel: tokio's idea of readiness can be a turn of the reactor behind.
             let mut chunk = [0; MIN_READ_BYTES];
-            match (&*SockRef::from(&self.socket)).read(&mut chunk) {
+            match self.socket.read_now(&mut chunk) {
                 Ok(0) => return Err(closed()),
                 Ok(count) => self.incoming.extend_from_slice(&chunk[..count]),
                 Err(cause) if cause.kind() == io::ErrorKind::WouldBlock => return Ok(None),
@@ -111,7 +93,7 @@ impl Link {
     pub fn terminate(&mut self) {
         if self.outgoing.is_empty() {
             frontend::terminate(&mut self.outgoing);
-            let _ = SockRef::from(&self.socket).send(&self.outgoing);
+            let _ = self.socket.write_now(&self.outgoing);
         }
     }
 
@@ -122,7 +104,7 @@ impl Link {
                 match self.poll_exchange(cx) {
                     Poll::Ready(Ok(0)) => return Poll::Ready(Err(closed())),
                     Poll::Ready(Err(cause)) => return Poll::Ready(Err(lost(cause))),
-                    _ if self.outgoing.is_empty() => return Poll::Ready(Ok(())),
+                    _ if self.outgoing.is_empty() && !self.unflushed => return Poll::Ready(Ok(())),
                     Poll::Pending => return Poll::Pending,
                     Poll::Ready(Ok(_)) => {}
                 }
@@ -146,7 +128,16 @@ impl Link {
             return Ok(None);
         };
         let len_bytes = header.len() as usize;
-        if len_bytes > self.max_message_bytes {
+        if len_bytes > self.max_message_bytes && header.tag() == b'D' {
+            return Err(
+                Error::new(Code::LIMIT_EXCEEDED, "a row of the result is too large")
+                    .detail(format!(
+                        "It has {len_bytes} bytes; the limit is {}.",
+                        self.max_message_bytes
+                    ))
+                    .hint("Read the large values in parts, or through the PostgreSQL door."),
+            );
+        } else if len_bytes > self.max_message_bytes {
             return Err(violation(format_args!("a message of {len_bytes} bytes")));
         }
         let message =
@@ -161,23 +152,31 @@ impl Link {
     fn poll_exchange(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<usize>> {
         self.outgoing_grew |= self.outgoing.len() > MAX_KEPT_BUFFER_BYTES;
         while !self.outgoing.is_empty() {
+            self.unflushed = true;
             match Pin::new(&mut self.socket).poll_write(cx, &self.outgoing) {
                 Poll::Pending => break,
                 Poll::Ready(Ok(count @ 1..)) => self.outgoing.advance(count),
                 // Reading reports the loss, after any last words of the server, which say why.
                 Poll::Ready(_) => {
                     self.outgoing.clear();
-                    let _ = SockRef::from(&self.socket).shutdown(std::net::Shutdown::Both);
+                    let _ = self.socket.raw().shutdown(std::net::Shutdown::Both);
                 }
             }
         }
+        self.unflushed = self.unflushed && Pin::new(&mut self.socket).poll_flush(cx).is_pending();
         if self.outgoing_grew && self.outgoing.is_empty() {
             (self.outgoing, self.outgoing_grew) = (BytesMut::new(), false);
         }
         if self.incoming.capacity() - self.incoming.len() < MIN_READ_BYTES {
             self.incoming.reserve(READ_BYTES);
         }
-        pin!(self.socket.read_buf(&mut self.incoming)).poll(cx)
+        match pin!(self.socket.read_buf(&mut self.incoming)).poll(cx) {
+            // Messages carry their lengths, so a close without TLS's goodbye hides nothing.
+            Poll::Ready(Err(cause)) if cause.kind() == io::ErrorKind::UnexpectedEof => {
+                Poll::Ready(Ok(0))
+            }
+            read => read,
+        }
     }
 }
 

@@ -10,10 +10,11 @@ use postgres_protocol::message::backend::Message;
 use postgres_protocol::message::frontend;
 use tokio::time::timeout;
 
-use crate::config::{Address, Config};
+use crate::config::Config;
 use crate::event::{malformed, server_error, violation};
 use crate::limits::{CONNECT_TIMEOUT, MAX_MESSAGE_BYTES};
 use crate::link::Link;
+use crate::socket::Peer;
 
 const CHECK_ADDRESS: &str =
     "Check that PostgreSQL is running, and the host and port in the database URL.";
@@ -21,7 +22,7 @@ const CHECK_ADDRESS: &str =
 /// Cancels whatever its connection is running when the request arrives.
 #[derive(Clone)]
 pub struct Canceller {
-    peer: Address,
+    peer: Peer,
     process_id: i32,
     secret_key: i32,
 }
@@ -34,7 +35,7 @@ impl Canceller {
     /// Best effort: the protocol has no reply. A cancelled statement fails with 57014.
     pub async fn cancel(self) {
         let deliver = async {
-            if let Ok(mut link) = Link::open(&self.peer).await {
+            if let Ok(mut link) = Link::open(&self.peer.address, self.peer.tls.as_ref()).await {
                 frontend::cancel_request(self.process_id, self.secret_key, &mut link.outgoing);
                 // The server hangs up once it has signalled the session.
                 let _ = link.receive().await;
@@ -63,7 +64,19 @@ pub(crate) async fn connect(config: &Config, keep_asides: bool) -> Result<(Link,
 }
 
 async fn log_in(config: &Config, keep_asides: bool) -> Result<(Link, Canceller)> {
-    let mut link = Link::open(config.address()).await.map_err(unreachable)?;
+    let link = Link::open(config.address(), config.tls()).await?;
+    let may_do_without = link.peer.tls.as_ref().is_some_and(|tls| !tls.required);
+    match greet(link, config, keep_asides).await {
+        // pg_hba.conf may admit this user without TLS only.
+        Err(error) if may_do_without && error.code == Code::NOT_AUTHORIZED => {
+            let link = Link::open(config.address(), None).await?;
+            greet(link, config, keep_asides).await.or(Err(error))
+        }
+        outcome => outcome,
+    }
+}
+
+async fn greet(mut link: Link, config: &Config, keep_asides: bool) -> Result<(Link, Canceller)> {
     link.asides = keep_asides.then(Default::default);
     frontend::startup_message(config.startup_parameters(), &mut link.outgoing)
         .map_err(unsendable)?;
@@ -163,7 +176,7 @@ fn with_way_out(error: Error) -> Error {
     error.hint(hint)
 }
 
-fn unreachable(cause: impl fmt::Display) -> Error {
+pub(crate) fn unreachable(cause: impl fmt::Display) -> Error {
     Error::new(Code::CANNOT_CONNECT, cause.to_string()).hint(CHECK_ADDRESS)
 }
 

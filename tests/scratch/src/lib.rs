@@ -19,13 +19,14 @@ mod supervisor;
 
 use std::net::{Ipv4Addr, TcpListener};
 use std::ops::Range;
+use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::{fmt, io};
 
 use hmhybrid_wire::{Config, Connection};
 use tokio::sync::OnceCell;
 
-use crate::owner::{Order, Owner};
+use crate::owner::{Order, Owner, Recipe};
 
 /// Below the ports given to outgoing connections, one of which could otherwise take a server's
 /// port while it is down.
@@ -42,7 +43,36 @@ pub struct Postgres {
 impl Postgres {
     /// Starts a cluster of the caller's own.
     pub async fn start() -> io::Result<Postgres> {
-        let (owner, endpoint) = Owner::spawn().await?;
+        Postgres::brew(Recipe::default()).await
+    }
+
+    /// The same from local binaries, which replicas need, with its files in `folder` if given.
+    pub async fn start_local(folder: Option<&Path>) -> io::Result<Postgres> {
+        Postgres::brew(Recipe {
+            local: true,
+            folder: folder.map(Path::to_owned),
+            replica: None,
+        })
+        .await
+    }
+
+    /// Starts a streaming replica of a local cluster. SQL's `pg_promote` makes it a primary.
+    pub async fn replicate(&self, port: u16, folder: Option<&Path>) -> io::Result<Postgres> {
+        let replica = Some((self.endpoint.clone(), port));
+        Postgres::brew(Recipe {
+            local: true,
+            folder: folder.map(Path::to_owned),
+            replica,
+        })
+        .await
+    }
+
+    pub fn port(&self) -> u16 {
+        self.endpoint.port
+    }
+
+    async fn brew(recipe: Recipe) -> io::Result<Postgres> {
+        let (owner, endpoint) = Owner::spawn(recipe).await?;
         Ok(Postgres {
             owner,
             endpoint,
@@ -114,6 +144,7 @@ pub fn free_port() -> io::Result<u16> {
 }
 
 /// How the superuser reaches a cluster.
+#[derive(Clone)]
 struct Endpoint {
     port: u16,
     password: String,

@@ -21,7 +21,7 @@ const INSTALLATIONS: [(&str, &str); 6] = [
     ("/usr/local", "pgsql"),
 ];
 
-pub(crate) fn launch() -> io::Result<Supervisor> {
+pub(crate) fn launch(folder: Option<&Path>) -> io::Result<Supervisor> {
     let system_path = env::var_os("PATH").unwrap_or_else(|| "/usr/bin:/bin".into());
     let mut path = find_binaries()?.into_os_string();
     path.extend([":".into(), system_path]);
@@ -32,6 +32,7 @@ pub(crate) fn launch() -> io::Result<Supervisor> {
     for name in ["TMPDIR", "LD_LIBRARY_PATH", "LOCPATH"] {
         command.envs(env::var_os(name).map(|value| (name, value)));
     }
+    command.envs(folder.map(|folder| ("TMPDIR", folder)));
     if let Some((uid, gid)) = unprivileged_user()? {
         command.uid(uid).gid(gid);
     }

@@ -1,6 +1,7 @@
 //! The thread that owns a cluster. It has its own runtime, since a shared cluster outlives the
 //! runtime of the test that started it.
 
+use std::path::PathBuf;
 use std::thread::{self, JoinHandle};
 use std::{env, io};
 
@@ -16,6 +17,15 @@ const MAX_QUEUED_ORDERS: usize = 1;
 pub(crate) enum Order {
     Crash,
     Restart,
+}
+
+#[derive(Default)]
+pub(crate) struct Recipe {
+    /// Docker will not do.
+    pub local: bool,
+    pub folder: Option<PathBuf>,
+    /// The primary to copy, and the port to listen on.
+    pub replica: Option<(Endpoint, u16)>,
 }
 
 type Request = (Order, oneshot::Sender<io::Result<()>>);
@@ -35,14 +45,14 @@ impl Drop for JoinOnDrop {
 }
 
 impl Owner {
-    pub async fn spawn() -> io::Result<(Owner, Endpoint)> {
+    pub async fn spawn(recipe: Recipe) -> io::Result<(Owner, Endpoint)> {
         let (requests, inbox) = mpsc::channel(MAX_QUEUED_ORDERS);
         let (report, started) = oneshot::channel();
         let thread = thread::Builder::new().name("scratch-postgres".into());
         let thread = thread.spawn(move || {
             let mut builder = tokio::runtime::Builder::new_current_thread();
             match builder.enable_all().build() {
-                Ok(runtime) => runtime.block_on(own(report, inbox)),
+                Ok(runtime) => runtime.block_on(own(recipe, report, inbox)),
                 Err(error) => drop(report.send(Err(error))),
             }
         })?;
@@ -63,8 +73,12 @@ fn gone() -> io::Error {
     io::Error::other("the thread that owns the throwaway PostgreSQL has ended")
 }
 
-async fn own(report: oneshot::Sender<io::Result<Endpoint>>, mut inbox: mpsc::Receiver<Request>) {
-    let (mut cluster, endpoint) = match start_any_way().await {
+async fn own(
+    recipe: Recipe,
+    report: oneshot::Sender<io::Result<Endpoint>>,
+    mut inbox: mpsc::Receiver<Request>,
+) {
+    let (mut cluster, endpoint) = match start_any_way(&recipe).await {
         Ok(started) => started,
         Err(error) => return drop(report.send(Err(error))),
     };
@@ -93,10 +107,15 @@ fn allowed_ways() -> io::Result<&'static [Way]> {
     }
 }
 
-async fn start_any_way() -> io::Result<(Cluster, Endpoint)> {
+async fn start_any_way(recipe: &Recipe) -> io::Result<(Cluster, Endpoint)> {
     let mut causes = String::new();
-    for &way in allowed_ways()? {
-        match (Cluster::start(way).await, way) {
+    let ways = if recipe.local {
+        &[Way::Local]
+    } else {
+        allowed_ways()?
+    };
+    for &way in ways {
+        match (Cluster::start(way, recipe).await, way) {
             (Ok(started), _) => return Ok(started),
             (Err(error), Way::Docker) => causes += &format!("\nDETAIL: With Docker: {error}"),
             (Err(error), Way::Local) => causes += &format!("\nDETAIL: Locally: {error}"),
@@ -117,23 +136,38 @@ struct Cluster {
 }
 
 impl Cluster {
-    async fn start(way: Way) -> io::Result<(Cluster, Endpoint)> {
+    async fn start(way: Way, recipe: &Recipe) -> io::Result<(Cluster, Endpoint)> {
         let (supervisor, published_port) = match way {
             Way::Docker => docker::launch().await.map(|(s, port)| (s, Some(port)))?,
-            Way::Local => (local::launch()?, None),
+            Way::Local => (local::launch(recipe.folder.as_deref())?, None),
         };
         let mut cluster = Cluster {
             supervisor,
             inner_port: docker::INNER_PORT,
             running: false,
         };
-        match cluster.initialise(published_port).await {
+        let started = match &recipe.replica {
+            Some((primary, port)) => cluster.copy(primary, *port).await,
+            None => cluster.initialise(published_port).await,
+        };
+        match started {
             Ok(endpoint) => Ok((cluster, endpoint)),
             Err(error) => {
                 cluster.supervisor.finish().await;
                 Err(error)
             }
         }
+    }
+
+    async fn copy(&mut self, primary: &Endpoint, port: u16) -> io::Result<Endpoint> {
+        let copy = format!("copy {}", primary.admin_url("postgres"));
+        self.supervisor.command(&copy).await?;
+        self.inner_port = port;
+        self.obey(Order::Restart).await?;
+        Ok(Endpoint {
+            port,
+            ..primary.clone()
+        })
     }
 
     async fn initialise(&mut self, published_port: Option<u16>) -> io::Result<Endpoint> {
@@ -160,7 +194,8 @@ impl Cluster {
     async fn obey(&mut self, order: Order) -> io::Result<()> {
         if self.running {
             self.running = false;
-            self.supervisor.command("stop").await?;
+            // This fails if it has gone down by itself. If it is still up, the next start says so.
+            let _ = self.supervisor.command("stop").await;
         }
         if let Order::Restart = order {
             let start = format!("start {}", self.inner_port);

@@ -1,7 +1,7 @@
 //! No failure at any step loses a row or doubles one.
 
 use hmhybrid_scratch::Postgres;
-use hmhybrid_server::uninstall;
+use hmhybrid_server::{Settings, uninstall};
 use hmhybrid_tests::{Fault, Message, Stack, call, eventually};
 
 use crate::support::{EVENT_PATTERNS, EVENTS, Tier, assert_fails, files_in};
@@ -149,7 +149,7 @@ async fn uninstall_keeps_the_catalog_of_archived_rows() {
     let mut tier = Tier::of(EVENTS).await;
     tier.moved("event", "id < 50").await;
     tier.stop().await;
-    let refusal = uninstall(&tier.url).await.unwrap_err();
+    let refusal = uninstall(&Settings::new(&tier.url)).await.unwrap_err();
     assert!(
         refusal.message.contains("still holds rows of public.event"),
         "{refusal}"
@@ -158,7 +158,7 @@ async fn uninstall_keeps_the_catalog_of_archived_rows() {
     Stack::start(&mut tier).await;
     tier.restored("event").await;
     tier.stop().await;
-    uninstall(&tier.url).await.unwrap();
+    uninstall(&Settings::new(&tier.url)).await.unwrap();
     assert_eq!(
         tier.direct
             .value("SELECT to_regnamespace('hmhybrid')")
@@ -177,6 +177,7 @@ async fn version_1_upgrades_with_its_journal_pending() {
     // Version 2 only adds to version 1, whose checksum is that of the released file.
     let version_1 = "
         DROP TABLE hmhybrid.archive_object, hmhybrid.archive_table, hmhybrid.archive_cache;
+        DROP TABLE hmhybrid.receipt;
         DELETE FROM hmhybrid.migration WHERE version > 1;
         SELECT left(encode(checksum, 'hex'), 16) FROM hmhybrid.migration";
     assert_eq!(tier.direct.value(version_1).await, "4eda03cfb33c18c1");

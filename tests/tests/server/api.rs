@@ -31,7 +31,10 @@ async fn execute(
 ) -> tonic::Result<proto::ExecuteResponse> {
     let calls = vec![call.into()];
     let response = CacheClient::new(channel(stack).await)
-        .execute(ExecuteRequest { calls })
+        .execute(ExecuteRequest {
+            calls,
+            ..Default::default()
+        })
         .await;
     response.map(tonic::Response::into_inner)
 }

@@ -1,30 +1,24 @@
-//! One server at a time.
+//! One server at a time, where none stands by.
 
 use std::time::Duration;
 
-use hmhybrid_scratch::free_port;
 use hmhybrid_server::{Settings, release};
-use hmhybrid_tests::{Fault, Message, Server, Stack, call, eventually, sql};
+use hmhybrid_tests::{Fault, Message, Server, Setup, call, eventually, sql};
 
-use crate::bank::{balance, bank, error_of, stored_balance};
+use crate::bank::{balance, error_of, stored_balance};
 
 /// Renewed often enough to watch, and long enough not to lapse on a busy machine.
 const LEASE: Duration = Duration::from_secs(3);
 
-/// Another server's settings: its own port, and no proxy.
-fn rival(stack: &Stack) -> Settings {
-    let mut settings = stack.settings.clone();
-    settings.grpc_listen.set_port(free_port().unwrap());
-    settings.database_url.clone_from(&stack.url);
-    settings.lease = Duration::from_secs(60);
-    settings
+fn bank() -> Setup {
+    crate::bank::bank().settings(|s| s.standby = false)
 }
 
 #[tokio::test]
 async fn a_second_server_and_a_release_are_refused() {
     let stack = bank().settings(|s| s.lease = LEASE * 2).start().await;
-    let (second, released) =
-        tokio::join!(Server::spawn(rival(&stack)).ended(), release(&stack.url));
+    let offline = Settings::new(&stack.url);
+    let (second, released) = tokio::join!(Server::spawn(stack.rival()).ended(), release(&offline));
     for error in [second.unwrap_err(), released.unwrap_err()] {
         assert_eq!(error.code.as_str(), "55006", "{error}");
         assert!(
@@ -46,7 +40,7 @@ async fn a_server_that_cannot_renew_falls_silent_before_its_successor_answers() 
     let mut trap = stack.proxy().trap(Message::RENEWAL, Fault::Delay);
     trap.sprung().await;
 
-    let mut successor = Server::spawn(rival(&stack));
+    let mut successor = Server::spawn(stack.rival());
     let client = successor.ready().await;
     let answer = client.call(call!("deposit", 1, 1)).await.unwrap();
     assert_eq!(answer.decode(), Ok(vec![(102,)]));
@@ -95,7 +89,7 @@ async fn the_epoch_fences_off_a_server_that_thinks_it_holds_the_lease() {
         .direct
         .run("UPDATE hmhybrid.lease SET expires_at = 'epoch'")
         .await;
-    let mut successor = Server::spawn(rival(&stack));
+    let mut successor = Server::spawn(stack.rival());
     successor.ready().await;
 
     // It is forwarded instead if the server has already seen its triggers replaced.
@@ -116,7 +110,7 @@ async fn a_deposed_servers_forwarded_write_meets_its_successors_guard() {
         .direct
         .run("UPDATE hmhybrid.lease SET expires_at = 'epoch'")
         .await;
-    let mut successor = Server::spawn(rival(&stack));
+    let mut successor = Server::spawn(stack.rival());
     successor.ready().await;
     // It sees its triggers replaced, and tries to take the table back.
     let gave_up = async || stack.statement("close").await.reason.contains("taken over");

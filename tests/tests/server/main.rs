@@ -1,16 +1,21 @@
 //! The server from outside: real calls, a real PostgreSQL, and faults between the two.
 
+mod access;
 mod api;
 mod bank;
 mod constraints;
 mod durability;
 mod eviction;
+mod failover;
 mod fetching;
 mod fitting;
 mod flusher;
 mod following;
 mod forwarding;
+mod groups;
 mod guard;
+mod http;
+mod keys;
 mod lease;
 mod library;
 mod limits;
@@ -19,5 +24,7 @@ mod random_writes;
 mod registry;
 mod sessions;
 mod stopping;
+mod stored;
+mod tls;
 mod tracing;
 mod types;

@@ -145,7 +145,7 @@ async fn a_client_that_goes_away_takes_its_statement_along() {
     ] {
         let calls = calls.into_iter().map(Into::into).collect();
         tokio::select! {
-            ended = rpc.execute(ExecuteRequest { calls }) => panic!("{ended:?}"),
+            ended = rpc.execute(ExecuteRequest { calls, ..Default::default() }) => panic!("{ended:?}"),
             () = wait_for_sleepers(&stack, 1) => {}
         }
         wait_for_sleepers(&stack, 0).await;

@@ -77,6 +77,7 @@ impl Stream {
                 id,
                 calls: calls.into_iter().map(Call::into).collect(),
                 independent: false,
+                idempotency_key: String::new(),
                 step: Some(proto::Step {
                     transaction,
                     begin,

@@ -23,11 +23,15 @@ pub const LARGE: &str = "\"hmhybrid large\"";
 /// It holds for as long as the session lives.
 pub async fn token(session: &mut Session) -> Result<Arc<str>> {
     loop {
-        let sql = "SELECT token FROM hmhybrid.archive_cache";
+        let sql = &session
+            .home()
+            .sql("SELECT token FROM hmhybrid.archive_cache");
         if let Some(token) = session.value(sql, &[]).await? {
             return Ok(token.into());
         }
-        let sql = "INSERT INTO hmhybrid.archive_cache DEFAULT VALUES ON CONFLICT DO NOTHING";
+        let sql = &session
+            .home()
+            .sql("INSERT INTO hmhybrid.archive_cache DEFAULT VALUES ON CONFLICT DO NOTHING");
         session.write(sql).await?;
     }
 }
@@ -52,14 +56,16 @@ impl Stager {
     }
 
     pub(super) fn table_name(&self, serial: u64) -> String {
-        format!("hmhybrid.stage_{}_{serial}", self.epoch)
+        format!("{}.stage_{}_{serial}", self.config.home(), self.epoch)
     }
 
     /// All but a successor's.
     pub(super) async fn tables(&self, session: &mut Session) -> Result<Vec<String>> {
-        let sql = "SELECT 'hmhybrid.' || relname FROM pg_class
+        let sql = &session.home().sql(
+            "SELECT 'hmhybrid.' || relname FROM pg_class
                    WHERE relnamespace = 'hmhybrid'::regnamespace AND relkind = 'r'
-                     AND substring(relname FROM '^stage_([0-9]+)_[0-9]+$')::numeric <= $1";
+                     AND substring(relname FROM '^stage_([0-9]+)_[0-9]+$')::numeric <= $1",
+        );
         let found = session.run(sql, &[&self.epoch.to_string()]).await?;
         Ok(found.rows.into_iter().flatten().flatten().collect())
     }

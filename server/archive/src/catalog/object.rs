@@ -35,15 +35,19 @@ pub struct Object {
 impl Object {
     /// A table's live fragments, oldest first.
     pub async fn fragments(session: &mut Session, table: &Table) -> Result<Vec<Arc<Object>>> {
-        let sql = "SELECT * FROM hmhybrid.archive_object
-                   WHERE table_id = $1 AND fragment IS NULL AND state = 'live' ORDER BY id";
+        let sql = &session.home().sql(
+            "SELECT * FROM hmhybrid.archive_object
+                   WHERE table_id = $1 AND fragment IS NULL AND state = 'live' ORDER BY id",
+        );
         let all = session.all(sql, &[&table.key()]).await?;
         Ok(all.into_iter().map(Arc::new).collect())
     }
 
     pub async fn check_room(session: &mut Session, table: &Table, adding: usize) -> Result<()> {
-        let sql = "SELECT count(*) FROM hmhybrid.archive_object
-                   WHERE table_id = $1 AND fragment IS NULL AND state = 'live'";
+        let sql = &session.home().sql(
+            "SELECT count(*) FROM hmhybrid.archive_object
+                   WHERE table_id = $1 AND fragment IS NULL AND state = 'live'",
+        );
         let count = session.value(sql, &[&table.key()]).await?;
         if parse::<usize>(&count.unwrap_or_default())? + adding <= MAX_FRAGMENTS {
             return Ok(());
@@ -64,12 +68,14 @@ impl Object {
         let Some((fragment, large)) = objects.split_last_mut() else {
             return Ok(());
         };
-        let sql = "
+        let sql = &session.home().sql(
+            "
             INSERT INTO hmhybrid.archive_object (table_id, epoch, state, fragment, store, key,
                 platter, position, bytes, sha256, rows, staged_bytes, shape_version, statistics)
             SELECT $1, $2, 'pending', fragment, store, key,
                 platter, position, bytes, sha256, rows, staged_bytes, shape_version, statistics
-            FROM json_populate_recordset(NULL::hmhybrid.archive_object, $3) RETURNING id";
+            FROM json_populate_recordset(NULL::hmhybrid.archive_object, $3) RETURNING id",
+        );
         let (table_id, epoch_text) = (table.key(), epoch.to_string());
         session.batch("BEGIN READ WRITE").await?;
         let record = json(&[&*fragment]);
@@ -91,13 +97,17 @@ impl Object {
     /// Within a transaction, takes a fragment and its large values from one state to the next.
     /// Fails if somebody else has done so.
     pub async fn turn(&self, session: &mut Session, from: &str, to: &str) -> Result<()> {
-        let lock = "SELECT state FROM hmhybrid.archive_object WHERE id = $1 FOR UPDATE";
+        let lock = &session
+            .home()
+            .sql("SELECT state FROM hmhybrid.archive_object WHERE id = $1 FOR UPDATE");
         let id = self.id.to_string();
         if session.value(lock, &[&id]).await?.as_deref() != Some(from) {
             let message = format!("{} is no longer {from}", self.name());
             return Err(Error::new(Code::SERIALIZATION_FAILURE, message).hint("Retry."));
         }
-        let sql = "UPDATE hmhybrid.archive_object SET state = $2 WHERE id = $1 OR fragment = $1";
+        let sql = &session
+            .home()
+            .sql("UPDATE hmhybrid.archive_object SET state = $2 WHERE id = $1 OR fragment = $1");
         session.run(sql, &[&id, to]).await.map(drop)
     }
 
@@ -129,10 +139,11 @@ pub struct Shelf {
 
 impl Shelf {
     pub async fn find(session: &mut Session) -> Result<Shelf> {
-        let sql =
+        let sql = &session.home().sql(
             "SELECT platter, max(position + staged_bytes) AS position, sum(bytes) AS used_bytes
                    FROM hmhybrid.archive_object
-                   WHERE platter = (SELECT max(platter) FROM hmhybrid.archive_object) GROUP BY 1";
+                   WHERE platter = (SELECT max(platter) FROM hmhybrid.archive_object) GROUP BY 1",
+        );
         Ok(session.all(sql, &[]).await?.pop().unwrap_or_default())
     }
 

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use hmhybrid_value::{Code, Error, Result};
+use hmhybrid_wire::Home;
 use serde::Deserialize;
 
 use super::shape::{Column, Shape, Sighting};
@@ -71,8 +72,10 @@ impl Table {
         if self.id.is_some() {
             return Ok(self);
         }
-        let sql = "INSERT INTO hmhybrid.archive_table (rel, shape) VALUES ($1::oid, $2)
-                   ON CONFLICT DO NOTHING";
+        let sql = &session.home().sql(
+            "INSERT INTO hmhybrid.archive_table (rel, shape) VALUES ($1::oid, $2)
+                   ON CONFLICT DO NOTHING",
+        );
         let (oid, shape) = (self.shape.oid, json(&*self.shape));
         session.batch("BEGIN READ WRITE").await?;
         session.run(sql, &[&oid.to_string(), &shape]).await?;
@@ -87,8 +90,10 @@ impl Table {
 
     /// Replaces the stored shape, if that still has version `replaces`.
     pub async fn store(&self, session: &mut Session, shape: &Shape, replaces: i32) -> Result<bool> {
-        let sql = "UPDATE hmhybrid.archive_table SET shape = $2
-                   WHERE id = $1 AND shape->>'version' = $3";
+        let sql = &session.home().sql(
+            "UPDATE hmhybrid.archive_table SET shape = $2
+                   WHERE id = $1 AND shape->>'version' = $3",
+        );
         let (id, shape, replaces) = (self.key(), json(shape), replaces.to_string());
         session.batch("BEGIN READ WRITE").await?;
         let stored = session.run(sql, &[&id, &shape, &replaces]).await?;
@@ -98,7 +103,10 @@ impl Table {
 
     /// Also returns the version of the stored shape.
     async fn look(session: &mut Session, oid: u32) -> Result<(Table, i32)> {
-        let query = include_str!("table.sql").replace(":table", &oid.to_string());
+        let query = session.home().sql(include_str!("table.sql"));
+        let query = query
+            .replace(":any_home", Home::ANY)
+            .replace(":table", &oid.to_string());
         let mut results = session.batch(&format!("{EXACT}; {query}; {USUAL}")).await?;
         results.retain(|result| !result.columns.is_empty());
         let Some(found) = results.pop().and_then(first_cell) else {

@@ -11,7 +11,7 @@ SELECT json_build_object(
     'stored', t.shape,
     'traits', json_build_object(
         'is_table', c.relkind IN ('r', 'p') AND c.relpersistence <> 't',
-        'is_internal', c.oid < 16384 OR c.relnamespace = 'hmhybrid'::regnamespace,
+        'is_internal', c.oid < 16384 OR c.relnamespace::regnamespace::text ~ ':any_home',
         'is_child', EXISTS (TABLE above),
         'has_odd_children', EXISTS (
             SELECT FROM below JOIN pg_class k ON k.oid = rel

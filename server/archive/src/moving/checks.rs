@@ -38,10 +38,11 @@ pub async fn check_table(session: &mut Session, table: &Table, change: Change) -
         Change::Delete => ("DELETE", "8", "4"),
         Change::Insert => ("INSERT", "4", "3"),
     };
+    let home = session.home();
     let sql = format!(
         "SELECT format('trigger %I', tgname) FROM pg_trigger
          WHERE tgrelid IN {FAMILY} AND NOT tgisinternal AND tgenabled <> 'D' AND tgtype & $2::int <> 0
-           AND tgfoid NOT IN ('hmhybrid.guard'::regproc, 'hmhybrid.capture'::regproc)
+           AND tgfoid NOT IN ('{home}.guard'::regproc, '{home}.capture'::regproc)
          UNION ALL
          SELECT format('rule %I', rulename) FROM pg_rewrite
          WHERE ev_class = $1 AND ev_enabled <> 'D' AND ev_type::text = $3"

@@ -80,12 +80,14 @@ pub async fn list(
 
 /// Of its hot and its archived rows.
 async fn table_bytes(session: &mut Session, table: &Table) -> Result<u64> {
-    let sql = "
+    let sql = &session.home().sql(
+        "
         SELECT sum(bytes) FROM (
             SELECT pg_table_size($1::oid)
             UNION ALL SELECT pg_table_size(relid) FROM pg_partition_tree($1::oid) WHERE level > 0
             UNION ALL SELECT staged_bytes FROM hmhybrid.archive_object
-                      WHERE table_id = $2 AND fragment IS NULL AND state = 'live') parts (bytes)";
+                      WHERE table_id = $2 AND fragment IS NULL AND state = 'live') parts (bytes)",
+    );
     let oid = table.shape.oid.to_string();
     parse(
         &session

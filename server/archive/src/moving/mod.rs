@@ -118,7 +118,9 @@ pub async fn move_rows(
 
 /// Keeps the archive in one place, even if a relative path has come to mean another.
 async fn check_store(archive: &Archive, session: &mut Session) -> Result<()> {
-    let sql = "SELECT * FROM hmhybrid.archive_object WHERE state = 'live' ORDER BY id DESC LIMIT 1";
+    let sql = &session
+        .home()
+        .sql("SELECT * FROM hmhybrid.archive_object WHERE state = 'live' ORDER BY id DESC LIMIT 1");
     match session.all::<Object>(sql, &[]).await?.pop() {
         Some(last) if last.store != archive.store.location => {
             let present = archive.store.check_present(&last).await;

@@ -39,7 +39,9 @@ impl Archive {
 }
 
 async fn check_no_rule(session: &mut Session, table: &Table) -> Result<()> {
-    let sql = "SELECT rule_age FROM hmhybrid.archive_table WHERE id = $1";
+    let sql = &session
+        .home()
+        .sql("SELECT rule_age FROM hmhybrid.archive_table WHERE id = $1");
     if session.value(sql, &[&table.key()]).await?.is_none() {
         return Ok(());
     }

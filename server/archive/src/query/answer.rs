@@ -95,6 +95,7 @@ impl Answer {
             rows_affected: 0,
             columns: self.columns.take().unwrap_or_default(),
             forwarded: true,
+            repeated: false,
         })));
         if let Ok(outcome) = timeout(PAUSE_AFTER, &mut sent).await {
             return outcome;

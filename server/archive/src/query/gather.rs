@@ -159,10 +159,10 @@ impl Run<'_> {
             return Ok(());
         }
         self.session.write(&side.index_kept()).await?;
-        let kept = side.kept();
+        let (kept, home) = (side.kept(), self.session.home());
         let list = format!(
             "SELECT e.key::int AS column_id, {ROW} AS row,
-                    (SELECT o FROM hmhybrid.archive_object o WHERE o.key = e.value) AS object
+                    (SELECT o FROM {home}.archive_object o WHERE o.key = e.value) AS object
              FROM {kept}, jsonb_each_text({LARGE}) e WHERE $1::jsonb @> e.key::jsonb
              LIMIT {LARGE_VALUE_ROUND}"
         );

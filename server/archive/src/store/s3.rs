@@ -43,8 +43,7 @@ pub fn open(place: &str, settings: &S3Settings) -> Result<Store> {
         builder = builder.with_endpoint(url);
     }
     // This fails only if the process has chosen a provider already.
-    #[expect(deprecated, reason = "ring has no post-quantum key exchange")]
-    let _ = rustls::crypto::ring::default_provider().install_default();
+    let _ = hmhybrid_wire::cryptography().install_default();
     let retry = RetryConfig {
         max_retries: STORE_RETRIES,
         ..RetryConfig::default()

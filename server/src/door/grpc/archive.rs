@@ -1,18 +1,17 @@
 //! The handlers of the Archive service.
 
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
 use futures_util::{StreamExt, TryStreamExt, stream::BoxStream};
 use hmhybrid_archive::Archive;
 use hmhybrid_proto::{self as pb, archive_server};
-use hmhybrid_value::{Code, Error, Result};
+use hmhybrid_value::Result;
 use tonic::{Request, Response, Status};
 
 use super::convert;
+use crate::door::Station;
 
-/// Empty until the server is ready.
-#[derive(Default)]
-pub struct ArchiveService(pub OnceLock<Arc<Archive>>);
+pub struct ArchiveService(pub Arc<Station>);
 
 type Reply<T> = Result<Response<T>, Status>;
 type Updates = BoxStream<'static, Result<pb::ArchiveUpdate, Status>>;
@@ -26,11 +25,8 @@ fn stream(updates: hmhybrid_archive::Updates) -> Reply<Updates> {
 }
 
 impl ArchiveService {
-    fn archive(&self) -> Result<&Arc<Archive>, Status> {
-        self.0.get().ok_or_else(|| {
-            let starting = Error::new(Code::NOT_READY, "the server is starting");
-            convert::status(starting.hint("Retry shortly."))
-        })
+    fn archive(&self) -> Result<Arc<Archive>, Status> {
+        self.0.archive().map_err(convert::status)
     }
 }
 

@@ -3,10 +3,11 @@
 use hmhybrid_proto::{self as pb, value::Kind};
 use hmhybrid_value::{Code, Error, Result, Type, Value};
 use prost::Message;
+use sha2::{Digest, Sha256};
 use tonic::{Code as Grpc, Status, metadata::MetadataValue};
 
 use crate::{
-    engine::{Call, End, Engine, IndexReport, Isolation, StatementReport, TableMode, Target},
+    engine::{Call, End, Isolation, Key, Target},
     limits::{MAX_ERROR_FIELD_BYTES, PART_BYTES},
     schema::Output,
     txn::{Answer, Param},
@@ -29,6 +30,21 @@ pub fn calls(calls: Vec<pb::Call>) -> (Vec<Call>, Labelled) {
         params: call.params.into_iter().map(param).collect(),
     };
     (calls.into_iter().map(call).collect(), labelled)
+}
+
+pub fn key(text: String, calls: &[pb::Call]) -> Option<Key> {
+    if text.is_empty() {
+        return None;
+    }
+    let (mut digest, mut encoded) = (Sha256::new(), Vec::new());
+    for call in calls {
+        encoded.clear();
+        call.encode_length_delimited(&mut encoded)
+            .expect("a vector grows");
+        digest.update(&encoded);
+    }
+    let digest = *digest.finalize().first_chunk().expect("it has 32 bytes");
+    Some(Key { text, digest })
 }
 
 fn param(value: pb::Value) -> Param {
@@ -54,7 +70,7 @@ pub fn value(cell: Value<'static>, ty: Type) -> pb::Value {
     pb::Value { kind }
 }
 
-fn column(output: &Output, type_name: String) -> pb::Column {
+pub fn column(output: &Output, type_name: String) -> pb::Column {
     pb::Column {
         name: output.name.clone(),
         type_oid: output.ty.oid(),
@@ -72,6 +88,7 @@ pub fn head(answer: &Answer, labelled: bool) -> pb::Result {
             .map(|output| column(output, String::new()))
             .collect(),
         forwarded: answer.forwarded,
+        repeated: answer.repeated,
     }
 }
 
@@ -159,6 +176,7 @@ fn grpc_code(code: Code) -> Grpc {
         (Code::UNKNOWN_STATEMENT, _) => Grpc::NotFound,
         (Code::UNIQUE_VIOLATION | Code::DUPLICATE_STATEMENT, _) => Grpc::AlreadyExists,
         (Code::NO_PRIVILEGE, _) => Grpc::PermissionDenied,
+        (_, "28") => Grpc::Unauthenticated,
         (Code::CANCELED, _) => Grpc::Cancelled,
         (Code::PROTOCOL_VIOLATION, _) | (_, "22" | "42") => Grpc::InvalidArgument,
         (Code::LOCK_TIMEOUT, _) | (_, "40") => Grpc::Aborted,
@@ -188,27 +206,6 @@ pub fn status(failure: Error) -> Status {
     status
 }
 
-fn index(report: IndexReport) -> pb::Index {
-    let IndexReport {
-        table,
-        key,
-        condition,
-        unique,
-        order,
-        groups,
-        aggregates,
-    } = report;
-    pb::Index {
-        table,
-        key,
-        condition,
-        unique,
-        order,
-        groups,
-        aggregates,
-    }
-}
-
 /// How a step begins its transaction, if it does, and how it ends it.
 pub fn step(step: &pb::Step) -> Result<(Option<Isolation>, End)> {
     let unknown = |_| {
@@ -230,101 +227,4 @@ pub fn step(step: &pb::Step) -> Result<(Option<Isolation>, End)> {
         pb::End::Rollback => End::Rollback,
     };
     Ok((begin, end))
-}
-
-pub fn statement(report: &StatementReport) -> pb::Statement {
-    let compiled = &report.compiled;
-    let (parameter_types, output_types) = compiled
-        .type_names
-        .split_at(compiled.signature.params.len());
-    let outputs = compiled.signature.outputs.iter().zip(output_types);
-    let route = if report.forwarded_because.is_some() {
-        pb::Route::Forwarded
-    } else {
-        pb::Route::Memory
-    };
-    pb::Statement {
-        name: compiled.name.clone(),
-        sql: compiled.sql.to_string(),
-        parameter_types: parameter_types.to_vec(),
-        columns: outputs
-            .map(|(output, name)| column(output, name.clone()))
-            .collect(),
-        route: route.into(),
-        reason: report.forwarded_because.clone().unwrap_or_default(),
-        indexes: report.indexes().into_iter().map(index).collect(),
-        from_file: compiled.from_file,
-    }
-}
-
-pub fn server_status(engine: Option<&Engine>, serving: bool) -> pb::StatusResponse {
-    let version = env!("CARGO_PKG_VERSION").to_owned();
-    let Some(engine) = engine else {
-        return pb::StatusResponse {
-            version,
-            state: "starting".into(),
-            ..Default::default()
-        };
-    };
-    let status = engine.status();
-    let tables = status.tables.into_iter().map(|table| pb::TableStatus {
-        name: table.name,
-        mode: match table.mode {
-            TableMode::Owned => pb::TableMode::Owned,
-            TableMode::Followed => pb::TableMode::Followed,
-            TableMode::Loading => pb::TableMode::Loading,
-            TableMode::Uncached => pb::TableMode::Uncached,
-        }
-        .into(),
-        reason: table.reason,
-        rows: table.rows as u64,
-        indexes: table.indexes.into_iter().map(index).collect(),
-        rows_in_memory: table.memory.rows as u64,
-        row_bytes: table.memory.row_bytes as u64,
-        index_bytes: table.memory.fixed_bytes as u64,
-        share_bytes: table.memory.share_bytes,
-        references: table.memory.references,
-        misses: table.memory.misses,
-    });
-    let refusal = status.refusal;
-    pb::StatusResponse {
-        version,
-        ready: serving && status.unready.is_none(),
-        state: match status.unready {
-            Some(why) => why.message.clone(),
-            None if serving => "serving".into(),
-            None => "loading".into(),
-        },
-        durability: engine.settings.durability.to_string(),
-        epoch: status.epoch as u64,
-        committed: status.backlog.committed.0,
-        durable: status.durable.0,
-        flushed: status.flushed.0,
-        backlog_bytes: status.backlog.bytes as u64,
-        flush_lag_ms: status.backlog.lag.as_millis() as u64,
-        flush_error: status
-            .flush_error
-            .map(|error| error.message.clone())
-            .unwrap_or_default(),
-        refused: (refusal.transactions > 0).then_some(pb::Refusal {
-            transactions: refusal.transactions,
-            tables: refusal.table_names,
-            cause: refusal.cause,
-        }),
-        tables: tables.collect(),
-        statements: status.statements as u64,
-        memory_transactions: status.memory_transactions,
-        forwarded_transactions: status.forwarded_transactions,
-        resident_bytes: resident_bytes().unwrap_or(0),
-        waiting_transactions: status.waiting_transactions as u64,
-        memory_limit_bytes: engine.settings.buffer.memory_bytes.unwrap_or(0),
-        memory_used_bytes: status.used_bytes as u64,
-    }
-}
-
-/// Known on Linux alone.
-fn resident_bytes() -> Option<u64> {
-    let status = std::fs::read_to_string("/proc/self/status").ok()?;
-    let line = status.lines().find_map(|l| l.strip_prefix("VmRSS:"))?;
-    Some(line.split_whitespace().next()?.parse::<u64>().ok()? * 1024)
 }

@@ -118,6 +118,7 @@ mod tests {
                 cells: (0..rows).flat_map(row).collect(),
                 affected: random.u64(..3),
                 forwarded: random.bool(),
+                repeated: random.bool(),
             }
         };
         (0..seed % 4).map(answer).collect()

@@ -3,7 +3,7 @@
 //! Invariant: the steps of one transaction take effect in the order sent, and so do the requests
 //! not marked independent. A request that has to wait holds up its own lane alone.
 
-use std::{collections::VecDeque, sync::Arc};
+use std::{collections::VecDeque, sync::Arc, time::Instant};
 
 use futures_util::{FutureExt, future::BoxFuture};
 use hashbrown::HashMap;
@@ -14,7 +14,8 @@ use tokio::task::{JoinError, JoinSet};
 
 use super::convert::{self, Labelled};
 use crate::{
-    engine::{Call, ClientId, Detour, End, Engine, Fetched, Outcome, Transaction},
+    door::access::Scope,
+    engine::{Call, ClientId, Detour, End, Engine, Fetched, Outcome, Timing, Transaction},
     limits::MAX_OPEN_PER_STREAM,
 };
 
@@ -38,6 +39,7 @@ pub struct Finished {
     pub id: u64,
     pub labelled: Labelled,
     pub outcome: Outcome,
+    pub timing: Timing,
 }
 
 /// A request that has come back from a wait, with its lane and size.
@@ -48,15 +50,31 @@ enum Started {
     Waiting(BoxFuture<'static, Outcome>, usize),
 }
 
+impl Started {
+    /// Most of such work waits for nothing, and needs no task.
+    fn of(work: impl Future<Output = Outcome> + Send + 'static, bytes: usize) -> Started {
+        let mut outcome = tokio::task::unconstrained(work).boxed();
+        let done = (&mut outcome).now_or_never();
+        done.map_or(Started::Waiting(outcome, bytes), Started::Done)
+    }
+}
+
+fn keyed_step() -> Error {
+    Error::new(Code::NOT_SUPPORTED, "a step cannot have an idempotency key")
+        .detail("Its transaction has been rolled back.")
+        .hint("Send the transaction as one request.")
+}
+
 pub struct Lanes {
-    engine: Arc<Engine>,
+    pub engine: Arc<Engine>,
     client: ClientId,
+    scope: Scope,
     /// Each has a seat, which tells the callers that share the stream apart.
     transactions: HashMap<u64, (Transaction, u16)>,
     free_seats: Vec<u16>,
     waiting: JoinSet<Returned>,
     /// The lanes that have a request waiting or ready, with the requests behind it.
-    behind: HashMap<Lane, VecDeque<(pb::Request, Fetched)>>,
+    behind: HashMap<Lane, VecDeque<(pb::Request, Instant, Fetched)>>,
     /// The ordered lane has had to wait for evicted rows, so those that join it look for theirs.
     fetching: bool,
     /// Lanes whose next request may start.
@@ -67,11 +85,12 @@ pub struct Lanes {
 }
 
 impl Lanes {
-    pub fn new(engine: Arc<Engine>, client: ClientId) -> Lanes {
+    pub fn new(engine: Arc<Engine>, client: ClientId, scope: Scope) -> Lanes {
         let (transactions, waiting, behind, ready) = Default::default();
         Lanes {
             engine,
             client,
+            scope,
             transactions,
             free_seats: Vec::new(),
             fetching: false,
@@ -84,9 +103,9 @@ impl Lanes {
     }
 
     /// Takes a request, and finishes it if that needs no wait.
-    pub fn submit(&mut self, request: pb::Request) -> Option<Finished> {
+    pub fn submit(&mut self, request: pb::Request, arrived: Instant) -> Option<Finished> {
         let Some(queue) = Lane::of(&request).and_then(|lane| self.behind.get_mut(&lane)) else {
-            return self.run(request, Fetched::default());
+            return self.run(request, arrived, Fetched::default());
         };
         (self.count, self.bytes) = (self.count + 1, self.bytes + request.encoded_len());
         let fetched = match self.fetching && request.step.is_none() {
@@ -95,21 +114,22 @@ impl Lanes {
                 .prefetch(&convert::calls(request.calls.clone()).0),
             false => Fetched::default(),
         };
-        queue.push_back((request, fetched));
+        queue.push_back((request, arrived, fetched));
         None
     }
 
     /// Starts requests whose turn has come, up to the first that finishes.
     pub fn advance(&mut self) -> Option<Finished> {
         while let Some(lane) = self.ready.pop_front() {
-            let Some((request, fetched)) = self.behind.get_mut(&lane).and_then(VecDeque::pop_front)
+            let Some((request, arrived, fetched)) =
+                self.behind.get_mut(&lane).and_then(VecDeque::pop_front)
             else {
                 self.behind.remove(&lane);
                 self.fetching &= lane != Lane::Ordered;
                 continue;
             };
             (self.count, self.bytes) = (self.count - 1, self.bytes - request.encoded_len());
-            if let Some(finished) = self.run(request, fetched) {
+            if let Some(finished) = self.run(request, arrived, fetched) {
                 self.ready.push_front(lane);
                 return Some(finished);
             }
@@ -138,16 +158,38 @@ impl Lanes {
     }
 
     /// `fetched` keeps the rows that were fetched ahead for it.
-    fn run(&mut self, request: pb::Request, fetched: Fetched) -> Option<Finished> {
+    fn run(
+        &mut self,
+        request: pb::Request,
+        arrived: Instant,
+        fetched: Fetched,
+    ) -> Option<Finished> {
         let (id, lane) = (request.id, Lane::of(&request));
-        let (calls, labelled) = convert::calls(request.calls);
-        let started = match request.step {
-            Some(step) => self
-                .step(&step, calls)
-                .unwrap_or_else(|error| Started::Done(Err(error).into())),
-            None => match self.engine.attempt(&calls, self.client) {
-                Ok(outcome) => Started::Done(outcome),
+        let key = convert::key(request.idempotency_key, &request.calls);
+        let (mut calls, labelled) = convert::calls(request.calls);
+        let mut timing = Timing::new(arrived, None, calls.len());
+        let mut note =
+            |calls: &[Call]| timing.first = calls.first().map(|call| call.target.clone());
+        let started = match (request.step, key, self.scope.may_run(&calls)) {
+            (Some(step), key, allowed) => {
+                note(&calls);
+                let allowed = allowed.and(key.map_or(Ok(()), |_| Err(keyed_step())));
+                self.step(&step, calls, allowed)
+                    .unwrap_or_else(|error| Started::Done(Err(error).into()))
+            }
+            (None, _, Err(refusal)) => Started::Done(Err(refusal).into()),
+            (None, Some(key), _) => {
+                note(&calls);
+                let bytes = calls.iter().map(Call::len_bytes).sum();
+                Started::of(self.engine.clone().once(key, calls, self.client), bytes)
+            }
+            (None, None, _) => match self.engine.attempt(&calls, self.client) {
+                Ok(outcome) => {
+                    timing.first = calls.drain(..).next().map(|call| call.target);
+                    Started::Done(outcome)
+                }
                 Err(detour) => {
+                    note(&calls);
                     let bytes = calls.iter().map(Call::len_bytes).sum();
                     self.fetching |= lane.is_some() && matches!(detour, Detour::Absent(_));
                     let outcome = self.engine.clone().finish(calls, detour, None, self.client);
@@ -155,41 +197,35 @@ impl Lanes {
                 }
             },
         };
+        let finished = move |outcome| Finished {
+            id,
+            labelled,
+            outcome,
+            timing,
+        };
         match started {
-            Started::Done(outcome) => Some(Finished {
-                id,
-                labelled,
-                outcome,
-            }),
+            Started::Done(outcome) => Some(finished(outcome)),
             Started::Waiting(outcome, bytes) => {
                 (self.count, self.bytes) = (self.count + 1, self.bytes + bytes);
                 if let Some(lane) = lane {
                     self.behind.entry(lane).or_default();
                 }
-                self.waiting.spawn(async move {
-                    Returned(
-                        Finished {
-                            id,
-                            labelled,
-                            outcome: outcome.await,
-                        },
-                        lane,
-                        bytes,
-                    )
-                });
+                self.waiting
+                    .spawn(async move { Returned(finished(outcome.await), lane, bytes) });
                 None
             }
         }
     }
 
-    fn step(&mut self, step: &pb::Step, calls: Vec<Call>) -> Result<Started> {
+    /// A step that is not `allowed` rolls its transaction back.
+    fn step(&mut self, step: &pb::Step, calls: Vec<Call>, allowed: Result<()>) -> Result<Started> {
         let (id, decoded) = (step.transaction, convert::step(step));
         // It takes the same seat again if it stays open.
         let (known, seat) = self.transactions.remove(&id).unzip();
         self.free_seats.extend(seat);
         let seat = self.free_seats.last().copied();
         let seat = seat.unwrap_or(self.transactions.len() as u16 + 1);
-        let (begin, end) = decoded?;
+        let (begin, end) = allowed.and(decoded)?;
         let transaction = match (known, begin) {
             (Some(open), None) => open,
             (None, Some(isolation)) if self.transactions.len() < MAX_OPEN_PER_STREAM => {
@@ -224,11 +260,9 @@ impl Lanes {
             self.transactions.insert(id, (transaction.clone(), seat));
         }
         let bytes = calls.iter().map(Call::len_bytes).sum();
-        let mut outcome =
-            tokio::task::unconstrained(async move { transaction.step(calls, end).await }).boxed();
-        // Most steps wait for nothing, and need no task.
-        Ok((&mut outcome)
-            .now_or_never()
-            .map_or(Started::Waiting(outcome, bytes), Started::Done))
+        Ok(Started::of(
+            async move { transaction.step(calls, end).await },
+            bytes,
+        ))
     }
 }

@@ -3,14 +3,10 @@
 //! A reply waits for the journal without holding up the requests behind it.
 //! The stream is read only while its replies are being taken and its limits are not reached.
 
-use std::{collections::VecDeque, sync::Arc, vec};
+use std::{collections::VecDeque, time::Instant, vec};
 
 use hmhybrid_proto::{self as pb, served::EncodedBatch};
-use tokio::{
-    sync::watch,
-    task::yield_now,
-    time::{Instant, sleep_until},
-};
+use tokio::{sync::watch, task::yield_now, time::sleep_until};
 use tonic::{Status, Streaming};
 
 use super::{
@@ -18,8 +14,11 @@ use super::{
     lanes::{Finished, Lanes},
 };
 use crate::{
-    engine::{ClientId, Engine, Outcome, panicked},
-    limits::{DURABLE_WAIT, MAX_PIPELINED_BYTES, MAX_PIPELINED_REQUESTS, PART_BYTES, WAVE_BYTES},
+    engine::{Ending, Outcome, Timing, panicked},
+    limits::{
+        DURABLE_WAIT, GOODBYE_WAIT, MAX_PIPELINED_BYTES, MAX_PIPELINED_REQUESTS, PART_BYTES,
+        WAVE_BYTES,
+    },
     store::CommitSeq,
 };
 
@@ -30,6 +29,7 @@ struct Held {
     needs: CommitSeq,
     committed: bool,
     deadline: Instant,
+    timing: Timing,
 }
 
 pub struct Pipeline {
@@ -37,32 +37,32 @@ pub struct Pipeline {
     /// `None` once it has ended.
     input: Option<Streaming<pb::RequestBatch>>,
     failure: Option<Status>,
-    closing: watch::Receiver<bool>,
+    over: watch::Receiver<bool>,
+    /// When the stream ends with or without its replies, once the server has stopped leading.
+    cutoff: Option<Instant>,
     durable: watch::Receiver<CommitSeq>,
     durable_seq: CommitSeq,
     unread: vec::IntoIter<pb::Request>,
+    arrived: Instant,
     held: VecDeque<Held>,
     held_bytes: usize,
-    due: VecDeque<Vec<u8>>,
+    due: VecDeque<(Vec<u8>, Timing)>,
     due_bytes: usize,
     /// The last batch was a full wave, and should be sent before more requests run.
     cut_short: bool,
 }
 
 impl Pipeline {
-    pub fn new(
-        engine: Arc<Engine>,
-        client: ClientId,
-        input: Streaming<pb::RequestBatch>,
-        closing: watch::Receiver<bool>,
-    ) -> Pipeline {
+    pub fn new(lanes: Lanes, input: Streaming<pb::RequestBatch>) -> Pipeline {
         Pipeline {
-            durable: engine.journal.durable.subscribe(),
+            durable: lanes.engine.journal.durable.subscribe(),
+            over: lanes.engine.over.subscribe(),
+            cutoff: None,
+            arrived: Instant::now(),
             durable_seq: CommitSeq::default(),
-            lanes: Lanes::new(engine, client),
+            lanes,
             input: Some(input),
             failure: None,
-            closing,
             unread: Vec::new().into_iter(),
             held: VecDeque::new(),
             held_bytes: 0,
@@ -94,20 +94,29 @@ impl Pipeline {
                     return self.failure.take().map(Err);
                 }
             }
-            let open = self.input.is_some();
+            let waits_for_journal = deadline.is_some();
+            let deadline = deadline.into_iter().chain(self.cutoff).min();
             tokio::select! {
                 biased;
-                _ = self.durable.changed(), if deadline.is_some() => {}
+                _ = self.durable.changed(), if waits_for_journal => {}
                 Some(returned) = self.lanes.returned() => match returned {
                     Ok(finished) => self.answer(finished),
                     Err(panic) => return Some(Err(convert::status(panicked(panic)))),
                 },
                 Some(message) = async { Some(self.input.as_mut()?.message().await) }, if wants_input => match message {
-                    Ok(Some(batch)) => self.unread = batch.requests.into_iter(),
+                    Ok(Some(batch)) => (self.unread, self.arrived) = (batch.requests.into_iter(), Instant::now()),
                     ended => (self.input, self.failure) = (None, ended.err()),
                 },
-                _ = self.closing.changed(), if open => self.input = None,
-                () = async { sleep_until(deadline.unwrap_or_else(Instant::now)).await }, if deadline.is_some() => self.give_up(),
+                () = async { drop(self.over.wait_for(|over| *over).await) }, if self.cutoff.is_none() => {
+                    (self.input, self.cutoff) = (None, Some(Instant::now() + GOODBYE_WAIT / 2));
+                    self.held.iter_mut().for_each(|held| held.deadline = self.arrived);
+                }
+                () = async { sleep_until(deadline.unwrap_or_else(Instant::now).into()).await }, if deadline.is_some() => {
+                    self.give_up();
+                    if self.due.is_empty() && deadline == self.cutoff {
+                        return None;
+                    }
+                }
             }
         }
     }
@@ -125,7 +134,7 @@ impl Pipeline {
                 && let Some(request) = self.unread.next()
             {
                 self.lanes
-                    .submit(request)
+                    .submit(request, self.arrived)
                     .into_iter()
                     .for_each(|finished| self.answer(finished));
             } else {
@@ -140,6 +149,7 @@ impl Pipeline {
             id,
             labelled,
             outcome,
+            mut timing,
         }: Finished,
     ) {
         let Outcome {
@@ -147,9 +157,10 @@ impl Pipeline {
             needs,
             committed,
         } = outcome;
+        timing.ending = Ending::of(&result);
         let reply = encode::reply(id, result, &labelled);
         if needs <= self.durable_seq {
-            self.make_due(reply);
+            self.make_due(reply, timing);
         } else {
             self.held_bytes += reply.len();
             self.held.push_back(Held {
@@ -158,13 +169,14 @@ impl Pipeline {
                 needs,
                 committed,
                 deadline: Instant::now() + DURABLE_WAIT,
+                timing,
             });
         }
     }
 
-    fn make_due(&mut self, reply: Vec<u8>) {
+    fn make_due(&mut self, reply: Vec<u8>, timing: Timing) {
         self.due_bytes += reply.len();
-        self.due.push_back(reply);
+        self.due.push_back((reply, timing));
     }
 
     /// Lets go of the replies that the journal has caught up with.
@@ -177,7 +189,7 @@ impl Pipeline {
             let held = self.held.pop_front().expect("counted above");
             if held.needs <= durable {
                 self.held_bytes -= held.reply.len();
-                self.make_due(held.reply);
+                self.make_due(held.reply, held.timing);
             } else {
                 self.held.push_back(held);
             }
@@ -190,15 +202,23 @@ impl Pipeline {
             self.held_bytes -= held.reply.len();
             let overdue = Err(Outcome::overdue(held.committed));
             let reply = encode::reply(held.id, overdue, &Vec::new());
-            self.make_due(reply);
+            self.make_due(
+                reply,
+                Timing {
+                    ending: Ending::Failed,
+                    ..held.timing
+                },
+            );
         }
     }
 
     fn batch(&mut self) -> EncodedBatch {
+        let now = Instant::now();
         let (mut replies, mut total) = (Vec::with_capacity(self.due.len()), 0);
         while total < PART_BYTES
-            && let Some(reply) = self.due.pop_front()
+            && let Some((reply, timing)) = self.due.pop_front()
         {
+            self.lanes.engine.record(timing, now);
             total += reply.len();
             replies.push(reply);
         }

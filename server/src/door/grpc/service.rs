@@ -1,9 +1,6 @@
 //! The handlers of the Cache service.
 
-use std::sync::{
-    Arc, OnceLock,
-    atomic::{AtomicBool, Ordering},
-};
+use std::{sync::Arc, time::Instant};
 
 use futures_util::{StreamExt, stream, stream::BoxStream};
 use hmhybrid_files::Pattern;
@@ -12,21 +9,19 @@ use hmhybrid_proto::{
     served::{EncodedBatch, cache_server::Cache},
 };
 use hmhybrid_value::{Code, Error, Result};
-use tokio::sync::{mpsc, watch};
+use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status, Streaming};
 
-use super::{convert, pipeline::Pipeline, trace};
+use super::{convert, lanes::Lanes, pipeline::Pipeline, report, trace};
 use crate::{
-    engine::{ClientId, Engine, panicked},
+    door::{Station, access::Scope},
+    engine::{Call, ClientId, Ending, Engine, Timing, panicked},
     limits::MAX_WAITING_PARTS,
+    txn::Answer,
 };
 
-pub struct Service {
-    pub engine: OnceLock<Arc<Engine>>,
-    pub serving: AtomicBool,
-    pub closing: watch::Sender<bool>,
-}
+pub struct Service(pub Arc<Station>);
 
 type Reply<T> = Result<Response<T>, Status>;
 
@@ -34,25 +29,45 @@ fn reply<T>(outcome: Result<T>) -> Reply<T> {
     outcome.map(Response::new).map_err(convert::status)
 }
 
-impl Service {
-    pub fn engine(&self) -> Result<&Arc<Engine>> {
-        let engine = self
-            .engine
-            .get()
-            .filter(|_| self.serving.load(Ordering::Acquire));
-        engine.ok_or_else(|| {
-            Error::new(Code::NOT_READY, "the server is starting").hint("Retry shortly.")
-        })
-    }
+fn scope<T>(request: &Request<T>) -> Scope {
+    *request
+        .extensions()
+        .get()
+        .expect("the token has been checked")
+}
 
-    /// Runs `work` to its end even if the client goes away, so that it is never left half done.
-    async fn detached<T, F>(&self, work: impl FnOnce(Arc<Engine>) -> F) -> Result<T>
-    where
-        T: Send + 'static,
-        F: Future<Output = Result<T>> + Send + 'static,
-    {
-        let task = tokio::spawn(work(self.engine()?.clone()));
-        task.await.unwrap_or_else(|panic| Err(panicked(panic)))
+/// Starts the clock, and returns what stops it.
+fn time(engine: Arc<Engine>, calls: &[Call]) -> impl FnOnce(&Result<Vec<Answer>>) + use<> {
+    let first = calls.first().map(|call| call.target.clone());
+    let timing = Timing::new(Instant::now(), first, calls.len());
+    move |result| {
+        engine.record(
+            Timing {
+                ending: Ending::of(result),
+                ..timing
+            },
+            Instant::now(),
+        )
+    }
+}
+
+/// Runs `work` to its end even if the client goes away, so that it is never left half done.
+async fn detached<T, F>(
+    engine: Result<Arc<Engine>>,
+    work: impl FnOnce(Arc<Engine>) -> F,
+) -> Result<T>
+where
+    T: Send + 'static,
+    F: Future<Output = Result<T>> + Send + 'static,
+{
+    let task = tokio::spawn(work(engine?));
+    task.await.unwrap_or_else(|panic| Err(panicked(panic)))
+}
+
+impl Service {
+    fn administered<T>(&self, request: &Request<T>) -> Result<Arc<Engine>> {
+        scope(request).administers()?;
+        self.0.engine()
     }
 }
 
@@ -60,23 +75,32 @@ impl Service {
 impl Cache for Service {
     type TraceStream = BoxStream<'static, Result<pb::TraceBatch, Status>>;
 
-    async fn trace(&self, _: Request<pb::TraceRequest>) -> Reply<Self::TraceStream> {
-        let recording = self.engine().and_then(|engine| engine.trace());
-        let batches = |recording| {
-            trace::batches(recording, self.closing.subscribe())
-                .map(Ok)
-                .boxed()
-        };
-        reply(recording.map(batches))
+    async fn trace(&self, request: Request<pb::TraceRequest>) -> Reply<Self::TraceStream> {
+        reply(self.administered(&request).and_then(|engine| {
+            let batches = trace::batches(engine.trace()?, engine.over.subscribe());
+            Ok(batches.map(Ok).boxed())
+        }))
     }
 
     async fn execute(&self, request: Request<pb::ExecuteRequest>) -> Reply<pb::ExecuteResponse> {
-        let client = ClientId::of(request.remote_addr());
+        let (client, scope) = (ClientId::of(request.remote_addr()), scope(&request));
         let run = async {
-            let (calls, labelled) = convert::calls(request.into_inner().calls);
-            let answers = self.engine()?.execute(calls, None, client).await?;
+            let (engine, request) = (self.0.engine()?, request.into_inner());
+            let key = convert::key(request.idempotency_key, &request.calls);
+            let (calls, labelled) = convert::calls(request.calls);
+            scope.may_run(&calls)?;
+            let stop = time(engine.clone(), &calls);
+            let answers = match key {
+                Some(key) => {
+                    engine
+                        .deliver(engine.clone().once(key, calls, client).await)
+                        .await
+                }
+                None => engine.execute(calls, None, client).await,
+            };
+            stop(&answers);
             Ok(pb::ExecuteResponse {
-                results: convert::results(answers, &labelled),
+                results: convert::results(answers?, &labelled),
             })
         };
         reply(run.await)
@@ -88,13 +112,14 @@ impl Cache for Service {
         &self,
         request: Request<Streaming<pb::RequestBatch>>,
     ) -> Reply<Self::PipelineStream> {
-        reply(self.engine().map(|engine| {
-            let pipeline = Pipeline::new(
-                engine.clone(),
-                ClientId::of(request.remote_addr()),
-                request.into_inner(),
-                self.closing.subscribe(),
-            );
+        // Refused whole, so that the client knows that none of its requests has run.
+        let engine = self
+            .0
+            .engine()
+            .and_then(|engine| engine.ready().map(|()| engine));
+        reply(engine.map(|engine| {
+            let lanes = Lanes::new(engine, ClientId::of(request.remote_addr()), scope(&request));
+            let pipeline = Pipeline::new(lanes, request.into_inner());
             stream::unfold(Box::new(pipeline), async |mut pipeline| {
                 Some((pipeline.next().await?, pipeline))
             })
@@ -105,13 +130,19 @@ impl Cache for Service {
     type QueryStream = BoxStream<'static, Result<pb::Result, Status>>;
 
     async fn query(&self, request: Request<pb::Call>) -> Reply<Self::QueryStream> {
-        let engine = self.engine().map_err(convert::status)?.clone();
-        let client = ClientId::of(request.remote_addr());
+        let engine = self.0.engine().map_err(convert::status)?;
+        let (client, scope) = (ClientId::of(request.remote_addr()), scope(&request));
         let (calls, _) = convert::calls(vec![request.into_inner()]);
+        scope.may_run(&calls).map_err(convert::status)?;
         let (parts, early) = mpsc::channel(MAX_WAITING_PARTS);
         // The task ends with the stream, which cancels the query.
         let mut task = tokio::task::JoinSet::new();
-        task.spawn(async move { engine.execute(calls, Some(parts), client).await });
+        task.spawn(async move {
+            let stop = time(engine.clone(), &calls);
+            let answers = engine.execute(calls, Some(parts), client).await;
+            stop(&answers);
+            answers
+        });
         let last = stream::once(async move {
             match task.join_next().await {
                 Some(Ok(answers)) => answers.map(|mut answers| answers.swap_remove(0)),
@@ -131,11 +162,13 @@ impl Cache for Service {
         Ok(Response::new(parts.boxed()))
     }
 
-    async fn flush(&self, _: Request<pb::FlushRequest>) -> Reply<pb::FlushResponse> {
-        reply(async { self.engine()?.flush().await.map(|()| pb::FlushResponse {}) }.await)
+    async fn flush(&self, request: Request<pb::FlushRequest>) -> Reply<pb::FlushResponse> {
+        let engine = self.administered(&request);
+        reply(async { engine?.flush().await.map(|()| pb::FlushResponse {}) }.await)
     }
 
     async fn register(&self, request: Request<pb::RegisterRequest>) -> Reply<pb::RegisterResponse> {
+        let engine = self.administered(&request);
         let pb::RegisterRequest {
             patterns,
             replace,
@@ -143,10 +176,11 @@ impl Cache for Service {
         } = request.into_inner();
         let pattern = |pb::Pattern { name, sql, origin }| Pattern { name, sql, origin };
         let patterns: Vec<Pattern> = patterns.into_iter().map(pattern).collect();
-        let done =
-            self.detached(async move |engine| engine.register(&patterns, replace, dry_run).await);
+        let done = detached(engine, async move |engine| {
+            engine.register(&patterns, replace, dry_run).await
+        });
         reply(done.await.map(|all| pb::RegisterResponse {
-            statements: all.iter().map(convert::statement).collect(),
+            statements: all.iter().map(report::statement).collect(),
         }))
     }
 
@@ -154,23 +188,19 @@ impl Cache for Service {
         &self,
         request: Request<pb::UnregisterRequest>,
     ) -> Reply<pb::UnregisterResponse> {
-        let names = request.into_inner().names;
-        let done = self.detached(async move |engine| engine.unregister(&names).await);
+        let (engine, names) = (self.administered(&request), request.into_inner().names);
+        let done = detached(engine, async move |engine| engine.unregister(&names).await);
         reply(done.await.map(|()| pb::UnregisterResponse {}))
     }
 
-    async fn list(&self, _: Request<pb::ListRequest>) -> Reply<pb::ListResponse> {
-        let list = |engine: &Arc<Engine>| engine.list().iter().map(convert::statement).collect();
-        reply(self.engine().map(|engine| pb::ListResponse {
-            statements: list(engine),
+    async fn list(&self, request: Request<pb::ListRequest>) -> Reply<pb::ListResponse> {
+        reply(self.administered(&request).map(|engine| pb::ListResponse {
+            statements: engine.list().iter().map(report::statement).collect(),
         }))
     }
 
-    async fn status(&self, _: Request<pb::StatusRequest>) -> Reply<pb::StatusResponse> {
-        let serving = self.serving.load(Ordering::Acquire);
-        Ok(Response::new(convert::server_status(
-            self.engine.get().map(Arc::as_ref),
-            serving,
-        )))
+    async fn status(&self, request: Request<pb::StatusRequest>) -> Reply<pb::StatusResponse> {
+        let brief = request.get_ref().brief || scope(&request) == Scope::Application;
+        Ok(Response::new(report::server_status(&self.0, brief)))
     }
 }

@@ -9,7 +9,7 @@ use crate::{
     limits::TRACE_INTERVAL,
 };
 
-/// Ends with a last batch when the door closes.
+/// Ends with a last batch when the server stops leading.
 pub fn batches(
     recording: Recording,
     closing: watch::Receiver<bool>,
@@ -30,7 +30,11 @@ fn batch(traced: Traced) -> pb::TraceBatch {
     let objects = traced.objects.into_iter().map(|object| pb::TraceObject {
         id: object.id,
         table: object.table,
-        index: object.index.as_ref().map(name).unwrap_or_default(),
+        index: object
+            .index
+            .as_ref()
+            .map(IndexReport::name)
+            .unwrap_or_default(),
     });
     let references = traced.references.into_iter();
     let references = references.map(|(client, object, reference)| pb::TraceReference {
@@ -47,19 +51,4 @@ fn batch(traced: Traced) -> pb::TraceBatch {
         references: references.collect(),
         dropped: traced.dropped,
     }
-}
-
-fn name(index: &IndexReport) -> String {
-    let mut name = format!("({})", index.key.join(", "));
-    for (clause, parts) in [
-        ("WHERE", index.condition.clone()),
-        ("ORDER BY", index.order.join(", ")),
-        ("GROUP BY", index.groups.join(", ")),
-        ("KEEPING", index.aggregates.join(", ")),
-    ] {
-        if !parts.is_empty() {
-            name += &format!(" {clause} {parts}");
-        }
-    }
-    name
 }

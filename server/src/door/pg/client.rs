@@ -2,13 +2,11 @@
 
 use bytes::{Buf, Bytes, BytesMut};
 use hmhybrid_value::{Code, Error, Result};
-use tokio::{
-    io::{AsyncReadExt, AsyncWriteExt},
-    net::TcpStream,
-};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::message::frame_length;
 use crate::{
+    door::listener::Guest,
     engine::ClientId,
     limits::{BATCH_BYTES, REPLY_BYTES},
 };
@@ -16,7 +14,7 @@ use crate::{
 const READ_BYTES: usize = 16 << 10;
 
 pub struct Client {
-    socket: TcpStream,
+    pub socket: Guest,
     pub id: ClientId,
     pub input: BytesMut,
     pub out: BytesMut,
@@ -27,11 +25,9 @@ fn gone() -> Error {
 }
 
 impl Client {
-    pub fn new(socket: TcpStream) -> Client {
-        // Only speed depends on it.
-        let _ = socket.set_nodelay(true);
+    pub fn new(socket: Guest) -> Client {
         Client {
-            id: ClientId::of(socket.peer_addr().ok()),
+            id: ClientId::of(Some(socket.peer)),
             socket,
             input: BytesMut::new(),
             out: BytesMut::new(),
@@ -90,6 +86,7 @@ impl Client {
                 return Err(gone());
             }
         }
+        self.socket.flush().await.map_err(|_| gone())?;
         if large {
             self.out = BytesMut::new();
         }

@@ -45,7 +45,7 @@ pub fn param(bytes: &[u8], binary: bool, ty: Type, plan: &Plan) -> Option<Param>
 }
 
 /// The text of an array of at most one dimension that starts at 1.
-fn array(bytes: &[u8], element: Type) -> Option<String> {
+pub(super) fn array(bytes: &[u8], element: Type) -> Option<String> {
     let mut body = Reader(bytes);
     let mut next = || body.i32().ok();
     let length = match (next()?, next()?, next()? as u32 == element.oid()) {

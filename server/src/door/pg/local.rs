@@ -64,6 +64,7 @@ impl Session<'_> {
     pub fn enqueue(&mut self, bound: Arc<Bound>, call: Call) -> Handled {
         self.check_alive()?;
         self.note_draws(&bound);
+        self.outlet.note_statement(|| call.target.clone());
         self.queue.bound.push((bound, self.queue.replies.len()));
         self.queue.calls.push(call);
         Ok(())

@@ -11,20 +11,20 @@ use hmhybrid_wire::Connection;
 use pgwire::messages::startup::{
     Authentication, BackendKeyData, NegotiateProtocolVersion, SecretKey,
 };
-use tokio::{
-    net::TcpStream,
-    sync::{Notify, OwnedSemaphorePermit, watch},
-};
+use tokio::sync::Notify;
 
 use super::{
-    Interrupt, Service,
+    Interrupt, Porch, Service,
     client::Client,
     message::{HEADER_BYTES, Reader, violation},
     reply,
     scram::{MECHANISM, Verifier},
     session::Session,
 };
-use crate::limits::{GOODBYE_WAIT, LOGIN_WAIT, MAX_CLIENTS, MAX_SMALL_MESSAGE_BYTES};
+use crate::{
+    door::listener::Guest,
+    limits::{GOODBYE_WAIT, LOGIN_WAIT, MAX_SMALL_MESSAGE_BYTES},
+};
 
 const CANCEL_REQUEST: i32 = 1234 << 16 | 5678;
 const SSL_REQUEST: i32 = 1234 << 16 | 5679;
@@ -33,43 +33,17 @@ const PROTOCOL_3_0: i32 = 3 << 16;
 
 type Parameters = Vec<(String, String)>;
 
-pub(super) async fn serve(
-    socket: TcpStream,
-    service: Option<Arc<Service>>,
-    seat: Option<OwnedSemaphorePermit>,
-    closing: watch::Receiver<bool>,
-) {
-    let mut client = Client::new(socket);
-    let admitted = match seat {
-        Some(_) => tokio::time::timeout(LOGIN_WAIT, admit(&mut client, service.as_deref())).await,
-        None => Ok(Err(Error::new(
-            Code::TOO_MANY_CONNECTIONS,
-            "sorry, too many clients already",
-        )
-        .detail(format!("The limit is {MAX_CLIENTS}.")))),
+pub(super) async fn serve(guest: Guest, porch: Arc<Porch>) {
+    let mut client = Client::new(guest);
+    let service = porch.service.read().clone();
+    let admitted = match client.socket.is_seated() {
+        true => {
+            tokio::time::timeout(LOGIN_WAIT, admit(&mut client, &porch, service.as_deref())).await
+        }
+        false => Ok(Err(turn_away(&mut client, &porch, service.as_deref()).await)),
     };
     let outcome = match (admitted, service) {
-        (Ok(Ok(Some(conn))), Some(service)) => {
-            let secret = uuid::Uuid::new_v4().as_fields().0 as i32;
-            let interrupt = Arc::new(Interrupt {
-                secret,
-                backend: conn.canceller(),
-                waits: Notify::new(),
-            });
-            let process_id = interrupt.backend.process_id();
-            reply::put(
-                &mut client.out,
-                BackendKeyData::new(process_id, SecretKey::I32(secret)),
-            );
-            service.interrupts.insert(process_id, interrupt.clone());
-            let outcome = Session::new(&service, &mut client, conn, &interrupt)
-                .run(closing)
-                .await;
-            service
-                .interrupts
-                .remove_if(&process_id, |_, known| Arc::ptr_eq(known, &interrupt));
-            outcome
-        }
+        (Ok(Ok(Some(conn))), Some(service)) => attend(&mut client, &service, conn).await,
         (Ok(outcome), _) => outcome.map(drop),
         (Err(_), _) => Err(Error::new(
             Code::CANCELED,
@@ -82,13 +56,55 @@ pub(super) async fn serve(
     let _ = tokio::time::timeout(GOODBYE_WAIT, client.send()).await;
 }
 
+/// Drivers show no error that comes before their greeting, and a cancel request needs no seat.
+async fn turn_away(client: &mut Client, porch: &Porch, service: Option<&Service>) -> Error {
+    let _ = tokio::time::timeout(GOODBYE_WAIT, greet(client, porch, service)).await;
+    Error::new(
+        Code::TOO_MANY_CONNECTIONS,
+        "sorry, too many clients already",
+    )
+    .detail(format!("The setting max_clients is {}.", porch.max_clients))
+}
+
+async fn attend(client: &mut Client, service: &Service, conn: Connection) -> Result<()> {
+    let secret = uuid::Uuid::new_v4().as_fields().0 as i32;
+    let interrupt = Arc::new(Interrupt {
+        secret,
+        backend: conn.canceller(),
+        waits: Notify::new(),
+    });
+    let process_id = interrupt.backend.process_id();
+    reply::put(
+        &mut client.out,
+        BackendKeyData::new(process_id, SecretKey::I32(secret)),
+    );
+    service.interrupts.insert(process_id, interrupt.clone());
+    let session = Session::new(service, client, conn, &interrupt);
+    let mut cut = service.cut.subscribe();
+    let outcome = tokio::select! {
+        outcome = session.run(service.closing.subscribe()) => Some(outcome),
+        () = async { drop(cut.wait_for(|cut| *cut).await) } => None,
+    };
+    service
+        .interrupts
+        .remove_if(&process_id, |_, known| Arc::ptr_eq(known, &interrupt));
+    // What it had ready to send may rest on writes that will never be durable.
+    outcome.unwrap_or_else(|| {
+        client.out.clear();
+        Ok(())
+    })
+}
+
 /// The client's connection to PostgreSQL, or `None` if it only came to cancel.
-async fn admit(client: &mut Client, service: Option<&Service>) -> Result<Option<Connection>> {
-    let Some(parameters) = greet(client, service).await? else {
+async fn admit(
+    client: &mut Client,
+    porch: &Porch,
+    service: Option<&Service>,
+) -> Result<Option<Connection>> {
+    let Some(parameters) = greet(client, porch, service).await? else {
         return Ok(None);
     };
-    let service =
-        service.ok_or_else(|| Error::new(Code::NOT_READY, "the database system is starting up"))?;
+    let service = service.ok_or_else(|| porch.station.phase().refusal())?;
     let given = |name: &str| {
         parameters
             .iter()
@@ -151,11 +167,29 @@ async fn admit(client: &mut Client, service: Option<&Service>) -> Result<Option<
     Ok(Some(conn))
 }
 
-async fn greet(client: &mut Client, service: Option<&Service>) -> Result<Option<Parameters>> {
+async fn greet(
+    client: &mut Client,
+    porch: &Porch,
+    service: Option<&Service>,
+) -> Result<Option<Parameters>> {
+    let mut tls_due = porch.tls.as_ref();
     loop {
         let packet = startup_packet(client).await?;
         let mut body = Reader(&packet[4..]);
         match body.i32()? {
+            SSL_REQUEST if tls_due.is_some() => {
+                // Someone on the way could have put it there, to pass for the client's.
+                if !client.input.is_empty() {
+                    return Err(violation("received unencrypted data after SSL request"));
+                }
+                client.out.put_u8(b'S');
+                client.send().await?;
+                let secured = client
+                    .socket
+                    .secure(tls_due.take().expect("just seen"))
+                    .await;
+                secured.map_err(|cause| violation(format!("the TLS handshake failed: {cause}")))?;
+            }
             SSL_REQUEST | GSS_REQUEST => {
                 client.out.put_u8(b'N');
                 client.send().await?;
@@ -169,6 +203,13 @@ async fn greet(client: &mut Client, service: Option<&Service>) -> Result<Option<
                     target.backend.clone().cancel().await;
                 }
                 return Ok(None);
+            }
+            _ if tls_due.is_some() => {
+                return Err(Error::new(
+                    Code::NOT_AUTHORIZED,
+                    "the server takes only TLS connections",
+                )
+                .hint("Connect with sslmode=verify-full."));
             }
             version if version >> 16 == PROTOCOL_3_0 >> 16 => {
                 let mut parameters = Parameters::new();

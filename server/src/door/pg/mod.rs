@@ -9,6 +9,8 @@ mod client;
 mod codec;
 mod environment;
 mod extended;
+#[cfg(fuzzing)]
+mod fuzz;
 mod local;
 mod login;
 mod message;
@@ -22,27 +24,25 @@ mod session;
 mod simple;
 mod transaction;
 
-use std::{
-    net::SocketAddr,
-    sync::{Arc, OnceLock},
-};
+use std::sync::Arc;
 
 use dashmap::DashMap;
 use hmhybrid_value::Result;
 use hmhybrid_wire::{Canceller, Config};
+use parking_lot::RwLock;
 use tokio::{
-    net::TcpListener,
-    sync::{Notify, Semaphore, watch},
+    sync::{Notify, watch},
     task::JoinSet,
 };
+use tokio_rustls::TlsAcceptor;
 
-use crate::{
-    engine::Engine,
-    limits::{MAX_CLIENTS, QUIET_WAIT, RETRY_PAUSE},
-    postgres::Database,
-};
+use super::{Station, access::Access, listener::Listener};
+use crate::{engine::Engine, limits::QUIET_WAIT, postgres::Database, settings::Settings};
 use environment::Probe;
 use scram::Verifier;
+
+#[cfg(fuzzing)]
+pub use fuzz::fuzz;
 
 /// What a cancel request needs to reach one client.
 struct Interrupt {
@@ -51,7 +51,7 @@ struct Interrupt {
     waits: Notify,
 }
 
-/// What the door has once the server is ready.
+/// What the door has for one term of the server.
 struct Service {
     engine: Arc<Engine>,
     config: Config,
@@ -60,32 +60,45 @@ struct Service {
     baseline: Probe,
     /// By the process id of each client's connection to PostgreSQL.
     interrupts: DashMap<i32, Arc<Interrupt>>,
+    /// Asks the sessions to end. Each holds a receiver for as long as it lives.
+    closing: watch::Sender<bool>,
+    /// Ends those that have not.
+    cut: watch::Sender<bool>,
+}
+
+/// What the door has for as long as it listens.
+struct Porch {
+    station: Arc<Station>,
+    tls: Option<TlsAcceptor>,
+    max_clients: usize,
+    service: RwLock<Option<Arc<Service>>>,
 }
 
 pub struct Door {
-    service: Arc<OnceLock<Arc<Service>>>,
-    closing: watch::Sender<bool>,
+    porch: Arc<Porch>,
     listener: JoinSet<()>,
 }
 
 impl Door {
     /// Listens at once, if there is an address, and turns clients away until [`Door::start_serving`].
-    pub async fn open(address: Option<SocketAddr>) -> Result<Door> {
-        let mut door = Door {
-            service: Arc::default(),
-            closing: watch::Sender::new(false),
-            listener: JoinSet::new(),
-        };
-        if let Some(address) = address {
-            let (socket, address) = super::listen(address, "pg_listen").await?;
-            tracing::info!("PostgreSQL clients can connect to {address}");
-            door.listener.spawn(accept(
-                socket,
-                door.service.clone(),
-                door.closing.subscribe(),
-            ));
+    pub async fn open(
+        settings: &Settings,
+        access: &Access,
+        station: &Arc<Station>,
+    ) -> Result<Door> {
+        let porch = Arc::new(Porch {
+            station: station.clone(),
+            tls: access.tls("postgresql"),
+            max_clients: settings.max_clients,
+            service: RwLock::default(),
+        });
+        let mut listener = JoinSet::new();
+        if let Some(address) = settings.pg_listen {
+            let socket = Listener::bind(address, "pg_listen", settings.max_clients).await?;
+            tracing::info!("PostgreSQL clients can connect to {}", socket.address);
+            listener.spawn(accept(socket, porch.clone()));
         }
-        Ok(door)
+        Ok(Door { porch, listener })
     }
 
     pub async fn start_serving(&self, engine: Arc<Engine>, database: &Database) -> Result<()> {
@@ -93,61 +106,45 @@ impl Door {
             return Ok(());
         }
         let config = database.clients.clone();
-        let verifier = config.password().map(Verifier::new);
-        if verifier.is_none()
-            && engine
-                .settings
-                .pg_listen
-                .is_some_and(|address| !address.ip().is_loopback())
-        {
-            tracing::warn!(
-                "database_url has no password, so anyone who can reach pg_listen can log in"
-            );
-        }
         let baseline = Probe::read(&mut *engine.errands.get().await?).await?;
-        let _ = self.service.set(Arc::new(Service {
+        *self.porch.service.write() = Some(Arc::new(Service {
             engine,
+            verifier: config.password().map(Verifier::new),
             config,
-            verifier,
             baseline,
             interrupts: DashMap::new(),
+            closing: Default::default(),
+            cut: Default::default(),
         }));
         Ok(())
     }
 
     /// Ends each client's session once its current request is answered.
-    pub async fn close(&mut self) {
-        self.closing.send_replace(true);
-        let _ = tokio::time::timeout(QUIET_WAIT, self.listener.join_next()).await;
-        self.listener.shutdown().await;
+    pub async fn stop_serving(&self) {
+        let Some(service) = self.porch.service.write().take() else {
+            return;
+        };
+        // Also if this is dropped half way.
+        let _cut = Cut(&service.cut);
+        service.closing.send_replace(true);
+        let _ = tokio::time::timeout(QUIET_WAIT, service.closing.closed()).await;
     }
 }
 
-async fn accept(
-    socket: TcpListener,
-    service: Arc<OnceLock<Arc<Service>>>,
-    mut closing: watch::Receiver<bool>,
-) {
-    let (seats, mut clients) = (Arc::new(Semaphore::new(MAX_CLIENTS)), JoinSet::new());
-    loop {
-        let accepted = tokio::select! {
-            accepted = socket.accept() => accepted,
-            Some(_) = clients.join_next() => continue,
-            _ = closing.changed() => break,
-        };
-        let Ok((stream, _)) = accepted else {
-            // Most likely out of file descriptors.
-            tokio::time::sleep(RETRY_PAUSE).await;
-            continue;
-        };
-        let seat = seats.clone().try_acquire_owned().ok();
-        clients.spawn(login::serve(
-            stream,
-            service.get().cloned(),
-            seat,
-            closing.clone(),
-        ));
+struct Cut<'a>(&'a watch::Sender<bool>);
+
+impl Drop for Cut<'_> {
+    fn drop(&mut self) {
+        self.0.send_replace(true);
     }
-    drop(socket);
-    while clients.join_next().await.is_some() {}
+}
+
+async fn accept(socket: Listener, porch: Arc<Porch>) {
+    let mut clients = JoinSet::new();
+    loop {
+        tokio::select! {
+            guest = socket.accept() => drop(clients.spawn(login::serve(guest, porch.clone()))),
+            Some(_) = clients.join_next() => {}
+        }
+    }
 }

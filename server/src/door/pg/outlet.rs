@@ -1,12 +1,15 @@
 //! The way to the client, which replies take only once the journal has caught up with them.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use hmhybrid_value::{Code, Error, Result};
 
 use super::client::Client;
-use crate::{engine::Engine, store::CommitSeq};
+use crate::{
+    engine::{Ending, Engine, Target, Timing},
+    store::CommitSeq,
+};
 
 pub struct Outlet<'a> {
     pub client: &'a mut Client,
@@ -16,6 +19,10 @@ pub struct Outlet<'a> {
     pub committed: bool,
     /// Its transaction has tables paused, so it may keep the door waiting only so long.
     pub holds_tables: bool,
+    /// The request in hand. It counts only if it runs a statement.
+    timing: Timing,
+    /// Those whose replies have yet to leave.
+    answered: Vec<Timing>,
 }
 
 pub fn idle_too_long(limit: Duration) -> Error {
@@ -45,6 +52,38 @@ impl<'a> Outlet<'a> {
             needs: CommitSeq::default(),
             committed: false,
             holds_tables: false,
+            timing: Timing::new(Instant::now(), None, 0),
+            answered: Vec::new(),
+        }
+    }
+
+    pub fn begin_request(&mut self) {
+        self.timing = Timing::new(Instant::now(), None, 0);
+    }
+
+    pub fn note_statement(&mut self, target: impl FnOnce() -> Target) {
+        self.timing.first.get_or_insert_with(target);
+        self.timing.calls += 1;
+    }
+
+    /// For a statement that goes to PostgreSQL, whether or not memory has tried it.
+    pub fn note_forwarded(&mut self, statements: &[&str]) {
+        if let (None, Some(sql)) = (&self.timing.first, statements.first()) {
+            self.timing.first = Some(Target::Sql((*sql).into()));
+        }
+        self.timing.calls = self.timing.calls.max(statements.len());
+        self.timing.ending = Ending::Forwarded;
+    }
+
+    pub fn note_failure(&mut self) {
+        self.timing.ending = Ending::Failed;
+    }
+
+    pub fn end_request(&mut self) {
+        if self.timing.calls > 0 {
+            let blank = Timing::new(self.timing.began, None, 0);
+            self.answered
+                .push(std::mem::replace(&mut self.timing, blank));
         }
     }
 
@@ -66,6 +105,9 @@ impl<'a> Outlet<'a> {
 
     pub async fn send(&mut self) -> Result<()> {
         self.await_durable().await?;
+        for timing in self.answered.drain(..) {
+            self.engine.record(timing, Instant::now());
+        }
         within(self.patience(), self.client.send()).await
     }
 

@@ -1,6 +1,28 @@
 //! What a forwarded statement's first words say about it.
 
-use crate::sql;
+use hmhybrid_files::{TokenKind, tokens};
+use hmhybrid_value::{Code, Error, Result};
+
+use crate::{limits::MAX_MESSAGE_WORDS, sql};
+
+/// Due before anything collects a message's words.
+pub fn check_words(sql: &[u8]) -> Result<()> {
+    let count = || {
+        let text = String::from_utf8_lossy(sql);
+        let words = tokens(&text).filter(|token| {
+            matches!(token.kind, TokenKind::Word | TokenKind::QuotedName) || token.text == ";"
+        });
+        words.take(MAX_MESSAGE_WORDS + 1).count()
+    };
+    if sql.len() <= MAX_MESSAGE_WORDS || count() <= MAX_MESSAGE_WORDS {
+        return Ok(());
+    }
+    Err(
+        Error::new(Code::LIMIT_EXCEEDED, "the query has too many words")
+            .detail(format!("The limit is {MAX_MESSAGE_WORDS}."))
+            .hint("Send it in parts, or use COPY."),
+    )
+}
 
 /// How far a statement can reach, as its first words tell.
 #[derive(Clone, Copy, PartialEq)]

@@ -127,6 +127,10 @@ impl Session<'_> {
         self.catch_up().await?;
         self.share_failure().await?;
         self.engine.ready()?;
+        self.outlet.note_forwarded(statements);
+        statements
+            .iter()
+            .for_each(|sql| self.engine.log_forwarded(sql));
         let words: Vec<Vec<String>> = statements
             .iter()
             .map(|sql| sql::words(sql).collect())
@@ -212,12 +216,12 @@ impl Session<'_> {
             // PostgreSQL will refuse all but the end of the transaction or of a savepoint.
             _ if failed => {}
             Some(permit) => {
-                self.backend
-                    .queue_hidden(&format!("SET hmhybrid.writer = '{permit}'"));
+                self.backend.queue_hidden(&permit.for_session());
                 self.stale_permit = true;
             }
             None if self.stale_permit => {
-                self.backend.queue_hidden("RESET hmhybrid.writer");
+                self.backend
+                    .queue_hidden(&engine.epoch.home.sql("RESET hmhybrid.writer"));
                 self.stale_permit = in_block;
             }
             None => {}

@@ -21,6 +21,7 @@ use super::{
     message::Message,
     outlet::{Outlet, idle_too_long},
     prepared::{Portal, Prepared, Role},
+    reach::check_words,
     transaction::Transaction,
 };
 use crate::{
@@ -136,9 +137,11 @@ impl<'a> Session<'a> {
                     waited = self.wait() => waited?,
                 }
             }
+            self.outlet.begin_request();
             if !self.handle_batch(&batch.frames).await? {
                 return Ok(());
             }
+            self.outlet.end_request();
             batch.clear();
             if self.outlet.client.out.len() > REPLY_BYTES {
                 self.outlet.send().await?;
@@ -194,6 +197,9 @@ impl<'a> Session<'a> {
                 Message::Sync if self.sync_void => continue,
                 Message::Sync if std::mem::take(&mut self.skipping) => Ok(()),
                 _ if self.skipping => continue,
+                Message::Query(sql) | Message::Parse { sql, .. } if check_words(sql).is_err() => {
+                    check_words(sql).map_err(Fault::Error)
+                }
                 Message::Query(sql) => self.query(sql).await,
                 message => self.extended(frame, message, &frames[at + 1..]).await,
             };
@@ -203,6 +209,7 @@ impl<'a> Session<'a> {
                 handled = self.catch_up().await;
             }
             if let Err(fault) = handled {
+                self.outlet.note_failure();
                 self.fail(fault).await?;
                 self.skipping = !ends_request;
             }

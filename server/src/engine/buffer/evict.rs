@@ -163,12 +163,20 @@ impl Buffering {
         }
     }
 
-    /// What the rows of each table may take.
-    pub fn shares(&self) -> HashMap<LayoutId, u64> {
+    /// What the rows of each table may take, and the curve that this rests on.
+    pub fn shares(&self) -> HashMap<LayoutId, (u64, Vec<(u64, f64)>)> {
         let keeper = self.keeper.lock();
         let partitions = keeper.partitions.iter();
         partitions
-            .map(|(layout, partition)| (*layout, keeper.buffer.share_bytes(partition.id)))
+            .map(|(layout, partition)| {
+                (
+                    *layout,
+                    (
+                        keeper.buffer.share_bytes(partition.id),
+                        keeper.buffer.curve(partition.id),
+                    ),
+                )
+            })
             .collect()
     }
 }

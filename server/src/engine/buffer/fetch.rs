@@ -282,7 +282,7 @@ impl Engine {
             return Ok(());
         };
         let query = ByKey {
-            unless_changed: Some(layout),
+            unless_changed: Some((self.epoch.home, layout)),
             most_bytes: 2 * self.limited().most_fetched_bytes(),
             ..ByKey::new(&wanted.def, &wanted.texts)
         };

@@ -49,6 +49,7 @@ pub struct Usage {
     pub fixed_bytes: usize,
     pub row_bytes: usize,
     pub pending_bytes: usize,
+    /// Of the policies, and of the idempotency keys.
     pub policy_bytes: usize,
 }
 
@@ -83,11 +84,12 @@ impl Engine {
     pub(super) fn usage(&self, state: &State) -> Usage {
         let mut usage = Usage {
             pending_bytes: self.journal.backlog().bytes * PENDING_FACTOR,
+            policy_bytes: self.keys.heap_bytes(),
             ..Usage::default()
         };
         if let Some(buffering) = &self.buffering {
             usage.fixed_bytes = buffering.loading_bytes.load(Ordering::Relaxed);
-            usage.policy_bytes = buffering.policy_bytes.load(Ordering::Relaxed);
+            usage.policy_bytes += buffering.policy_bytes.load(Ordering::Relaxed);
         }
         for (_, table) in state.cached() {
             usage.fixed_bytes += table.fixed_bytes();

@@ -1,0 +1,7 @@
+//! A group of journal records.
+
+#![no_main]
+
+use libfuzzer_sys::fuzz_target;
+
+fuzz_target!(|bytes: &[u8]| hmhybrid_server::fuzz::journal(bytes));
