@@ -1,3 +1,5 @@
+//! Generates the client and the two forms of the services, with no need for protoc.
+
 use std::{env, error::Error, fs, path::PathBuf};
 
 use prost::Message;

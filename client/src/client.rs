@@ -22,6 +22,9 @@ use crate::{
 pub struct Client(Arc<Servers>);
 
 async fn send(server: &Server, calls: Vec<Call>, key: String) -> Result<Vec<Rows>> {
+    if !key.is_empty() {
+        Box::pin(server.check_keeps_keys()).await?;
+    }
     let lane = server.lane_under(SPILL_IN_FLIGHT / calls.len().div_ceil(SPILL_CALLS).max(1));
     let (job, ticket) = Job::whole(calls, true, key)?;
     lane.submit([job], None).await;

@@ -7,7 +7,7 @@
 use std::array;
 use std::sync::Arc;
 
-use tokio::sync::watch;
+use tokio::sync::{OnceCell, watch};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, timeout};
 
@@ -16,16 +16,30 @@ use crate::lane::Lane;
 use crate::limits::{
     CONNECT_TIMEOUT, MAX_SERVERS, MAX_STREAMS, PROBE_INTERVAL, PROBE_TIMEOUT, RETRY_PAUSE,
 };
-use crate::link::Link;
+use crate::link::{DEPOSED, Link};
 use crate::{Archive, Error, Options, Result, proto};
 
 pub(crate) struct Server {
     pub link: Link,
     pub archive: Archive,
+    keeps_keys: OnceCell<()>,
     lanes: [Arc<Lane>; MAX_STREAMS],
 }
 
 impl Server {
+    /// A release from before groups would ignore a key, and apply each repeat.
+    pub async fn check_keeps_keys(&self) -> Result<()> {
+        let check = async || match self.link.while_leading(probe(&self.link)).await {
+            None => Err(Error::lost(&self.link.address, DEPOSED, Effect::Nothing)),
+            Some(Ok(status)) if status.group.is_empty() => {
+                let error = Error::new("0A000", "the server does not know idempotency keys");
+                Err(error.with_hint("Upgrade it."))
+            }
+            Some(status) => status.map(drop),
+        };
+        self.keeps_keys.get_or_try_init(check).await.map(drop)
+    }
+
     /// The first lane with less than `limit` in flight, or else the least busy.
     pub fn lane_under(&self, limit: usize) -> &Arc<Lane> {
         let lanes = || self.lanes.iter();
@@ -97,6 +111,7 @@ impl Servers {
         }
         let server = |link: Link| Server {
             archive: Archive::new(&link),
+            keeps_keys: OnceCell::new(),
             lanes: array::from_fn(|_| Lane::new(link.clone())),
             link,
         };
@@ -175,7 +190,10 @@ async fn first_choice(links: &[Link]) -> Result<Choice> {
     let mut patience = CONNECT_TIMEOUT * 2;
     while let Ok(Some(Ok((at, answer)))) = timeout(patience, answers.join_next()).await {
         match answer {
-            Ok(status) if *group.get_or_insert_with(|| status.group.clone()) != status.group => {
+            Ok(status)
+                if !status.group.is_empty()
+                    && *group.get_or_insert_with(|| status.group.clone()) != status.group =>
+            {
                 return Err(Error::new(
                     CANNOT_CONNECT,
                     "the addresses are of servers in different groups",

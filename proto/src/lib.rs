@@ -14,6 +14,9 @@ pub const ERROR_KEY: &str = "hmhybrid-error-bin";
 /// The largest message that the server accepts.
 pub const MAX_REQUEST_BYTES: usize = 16 << 20;
 
+/// The longest statement that the server accepts.
+pub const MAX_SQL_BYTES: usize = 1 << 20;
+
 /// The largest message that the server sends.
 pub const MAX_REPLY_BYTES: usize = 128 << 20;
 

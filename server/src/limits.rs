@@ -6,7 +6,7 @@ const MIB: usize = 1 << 20;
 
 // Requests.
 pub const MAX_CALLS: usize = 10_000;
-pub const MAX_SQL_BYTES: usize = MIB;
+pub use hmhybrid_proto::MAX_SQL_BYTES;
 pub const MAX_NAME_BYTES: usize = 128;
 pub const MAX_PATTERNS: usize = 10_000;
 /// All results of one transaction, counting [`CELL_BYTES`] for each value besides its contents.
@@ -222,7 +222,7 @@ pub const QUIET_WAIT: Duration = Duration::from_secs(5);
 pub const DRAIN_WAIT: Duration = Duration::from_secs(60);
 /// For replies to leave once the server has drained.
 pub const GOODBYE_WAIT: Duration = Duration::from_secs(2);
-pub const RETRY_PAUSE: Duration = Duration::from_millis(100);
+pub use hmhybrid_wire::limits::RETRY_PAUSE;
 
 // Watching PostgreSQL.
 pub const FOLLOW_INTERVAL: Duration = Duration::from_millis(25);

@@ -3,6 +3,7 @@
 //! PostgreSQL judges validity. The parser here only has to recognise what memory can run.
 
 use hmhybrid_files::{TokenKind, tokens};
+pub use hmhybrid_files::{literal, quote};
 use hmhybrid_value::{Code, Error, Result};
 use sqlparser::{ast, dialect::PostgreSqlDialect, parser::Parser, tokenizer::Token};
 
@@ -86,15 +87,6 @@ pub fn vocabulary(sql: &str) -> Vec<String> {
     all.sort_unstable();
     all.dedup();
     all
-}
-
-pub fn quote(name: &str) -> String {
-    format!("\"{}\"", name.replace('"', "\"\""))
-}
-
-/// For a session with `standard_conforming_strings` on.
-pub fn literal(text: &str) -> String {
-    format!("'{}'", text.replace('\'', "''"))
 }
 
 pub fn name_of(ident: &ast::Ident) -> String {

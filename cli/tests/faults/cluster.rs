@@ -14,7 +14,7 @@ use tokio::io::AsyncReadExt;
 use tokio::process::{Child, Command};
 use tokio::time::{sleep, timeout};
 
-use crate::history::SCHEMA;
+use crate::clients::SCHEMA;
 
 const SETTINGS: [&str; 5] = [
     "max_wal_size = '64MB'",

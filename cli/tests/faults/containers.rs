@@ -8,7 +8,7 @@ use hmhybrid_scratch::free_port;
 use hmhybrid_tests::Direct;
 use tokio::process::Command;
 
-use crate::history::{Addresses, SCHEMA};
+use crate::clients::{Addresses, SCHEMA};
 use crate::nemesis::{Fault, LEASE, Rig};
 
 pub struct Containers {

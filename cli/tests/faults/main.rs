@@ -7,6 +7,7 @@
 //! | `HMHYBRID_SEED` | repeats the faults and the clients' choices, though not their timing |
 //! | `HMHYBRID_BINARY` | another build of the server than the tests' own |
 
+mod clients;
 mod cluster;
 mod containers;
 mod history;

@@ -9,7 +9,8 @@ use hmhybrid_tests::{DEADLINE, Direct, eventually, in_time, patterns};
 use hmhybrid_wire::Config;
 use tokio::time::{sleep, timeout};
 
-use crate::history::{Addresses, History, PATTERNS, connect};
+use crate::clients::{Addresses, PATTERNS, connect};
+use crate::history::History;
 
 pub const LEASE: Duration = Duration::from_secs(1);
 /// A frozen server answers nothing.

@@ -10,8 +10,8 @@ use hmhybrid_tests::{self as harness, Cut, Message, Proxy, free_address};
 use tempfile::TempDir;
 use tokio::process::{Child, Command};
 
+use crate::clients::Addresses;
 use crate::cluster::Cluster;
-use crate::history::Addresses;
 use crate::nemesis::{Fault, LEASE, Rig};
 
 const SHOWN_LOG_LINES: usize = 40;

@@ -43,7 +43,7 @@ pub const MAX_REWRITES: usize = 4;
 pub const MAX_PASSES: usize = 3;
 
 // Queries.
-pub const MAX_SQL_BYTES: usize = MIB as usize;
+pub use hmhybrid_proto::MAX_SQL_BYTES;
 /// Further terms of a WHERE or an ON still apply, but prune nothing.
 pub const MAX_CONDITIONS: usize = 64;
 pub const MAX_CONDITION_DEPTH: usize = 16;

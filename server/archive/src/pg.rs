@@ -4,6 +4,7 @@
 
 use std::ops::{Deref, DerefMut};
 
+pub use hmhybrid_files::{literal, quote};
 use hmhybrid_value::{Code, Error, Result};
 use hmhybrid_wire::{Config, Connection, Rows};
 use serde::de::DeserializeOwned;
@@ -120,15 +121,6 @@ pub fn parse<T: DeserializeOwned>(json: &str) -> Result<T> {
 
 pub fn json(value: &impl serde::Serialize) -> String {
     serde_json::to_string(value).expect("our records have plain keys")
-}
-
-pub fn quote(name: &str) -> String {
-    format!("\"{}\"", name.replace('"', "\"\""))
-}
-
-/// Relies on `standard_conforming_strings`, which the server's sessions have on.
-pub fn literal(text: &str) -> String {
-    format!("'{}'", text.replace('\'', "''"))
 }
 
 pub fn commas<T: AsRef<str>>(items: impl IntoIterator<Item = T>) -> String {

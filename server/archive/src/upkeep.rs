@@ -4,6 +4,7 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use hmhybrid_value::{Code, Error, Result};
+use hmhybrid_wire::Trouble;
 use serde::Deserialize;
 use tokio::time::{sleep, timeout};
 
@@ -24,27 +25,16 @@ struct Rule {
     age: String,
 }
 
-/// Logs a failure once for each cause.
-#[derive(Default)]
-struct Trouble(Option<String>);
-
-impl Trouble {
-    fn note(&mut self, task: &str, outcome: Result<()>) {
-        let cause = outcome.err().map(|error| error.message.clone());
-        if let Some(cause) = cause.as_ref().filter(|_| cause != self.0) {
-            tracing::warn!(cause, "could not {task}; retrying");
-        }
-        self.0 = cause;
-    }
-}
-
 impl Archive {
     /// Returns once the archive is closing.
     pub async fn keep_up(self: &Arc<Self>) {
         let both = async {
-            let (mut in_use, mut trouble) = (self.in_use.subscribe(), Trouble::default());
+            let (mut in_use, mut trouble) = (
+                self.in_use.subscribe(),
+                Trouble::new("read the archive's catalog"),
+            );
             while let Err(error) = self.check_in_use().await {
-                trouble.note("read the archive's catalog", Err(error));
+                trouble.note(&error);
                 sleep(UPKEEP_INTERVAL).await;
             }
             let _ = in_use.wait_for(|in_use| *in_use).await;
@@ -66,9 +56,9 @@ impl Archive {
     }
 
     async fn tidy_forever(&self) {
-        let mut trouble = Trouble::default();
+        let mut trouble = Trouble::new("tidy the archive");
         loop {
-            trouble.note("tidy the archive", self.tidy().await);
+            trouble.watch(self.tidy().await);
             sleep(UPKEEP_INTERVAL).await;
         }
     }
@@ -143,9 +133,9 @@ impl Archive {
     }
 
     async fn run_rules_forever(self: &Arc<Self>) {
-        let mut trouble = Trouble::default();
+        let mut trouble = Trouble::new("run the archive's rules");
         loop {
-            trouble.note("run the archive's rules", self.run_rules().await);
+            trouble.watch(self.run_rules().await);
             let pause = self.settings.rule_interval.min(UPKEEP_INTERVAL);
             let _ = timeout(pause, self.rules_changed.notified()).await;
         }

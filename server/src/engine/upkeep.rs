@@ -19,7 +19,7 @@ struct Swept {
     bytes: u64,
     commits: u64,
     expired_since: u64,
-    /// Some receipts may be left.
+    /// A key has been used, or found at the start.
     any_receipts: bool,
 }
 
@@ -34,10 +34,7 @@ impl Engine {
         loop {
             tokio::time::sleep(UPKEEP_INTERVAL).await;
             let kept_up = within(FLUSH_WAIT * 10, self.keep_up(&mut link, &mut swept)).await;
-            match link.settle(kept_up) {
-                Ok(()) => trouble.clear(),
-                Err(error) => trouble.note(&error),
-            }
+            trouble.watch(link.settle(kept_up));
         }
     }
 

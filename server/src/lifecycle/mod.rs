@@ -105,7 +105,12 @@ async fn take_turns(
         };
         let tenure = tokio::select! {
             tenure = begin => tenure,
-            () = &mut stop => return Ok(()),
+            () = &mut stop => {
+                if matches!(doors.station.phase(), Phase::Waiting(_)) {
+                    tracing::warn!("stopping with no leader in sight: the journal and the guards stay until the next one");
+                }
+                return Ok(());
+            }
         };
         let error = match tenure {
             Ok(tenure) => {
@@ -149,7 +154,21 @@ fn holder(doing: &str) -> String {
     )
 }
 
+/// A locked table is no fault of the file. Nor is another server's takeover, which ends the group's
+/// open transactions.
 async fn check_patterns(database: &Database, settings: &Settings) -> Result<Vec<Arc<Compiled>>> {
+    let (began, mut trouble) = (Instant::now(), Trouble::new("check the patterns"));
+    loop {
+        match admit_patterns(database, settings).await {
+            Err(error) if is_transient(&error) && began.elapsed() < TURN_WAIT => {
+                trouble.pause(&error).await
+            }
+            compiled => return compiled,
+        }
+    }
+}
+
+async fn admit_patterns(database: &Database, settings: &Settings) -> Result<Vec<Arc<Compiled>>> {
     let (mut link, mut session) = (
         database.link(""),
         Connection::connect(&database.sessions).await?,
@@ -178,14 +197,5 @@ async fn check_patterns(database: &Database, settings: &Settings) -> Result<Vec<
         }
     }
     let mut compiler = Compiler::new(&mut session, conn, &settings.write_through).await?;
-    // A table that is locked just now is no fault of the file.
-    let began = Instant::now();
-    loop {
-        match compiler.admit(&settings.patterns, true).await {
-            Err(error) if error.code == Code::LOCK_TIMEOUT && began.elapsed() < TURN_WAIT => {
-                tracing::info!(cause = error.message, "waiting for a table lock");
-            }
-            compiled => return compiled,
-        }
-    }
+    compiler.admit(&settings.patterns, true).await
 }

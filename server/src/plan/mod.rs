@@ -19,6 +19,7 @@ mod operator;
 mod rules;
 mod scope;
 mod select;
+mod subquery;
 mod typing;
 mod view;
 mod write;

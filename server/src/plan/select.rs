@@ -4,15 +4,15 @@ use hmhybrid_value::{Type, Value};
 use sqlparser::ast;
 
 use super::{
-    Action, Grouping, ListPlan, LockMode, Locking, Planned, Planner, Query, WhenLocked,
+    Action, Grouping, LockMode, Locking, Planned, Planner, Query, WhenLocked,
     bind::signed_number,
     goal::Goal,
     reject,
     scope::{Named, Scope},
-    typing::{Collated, Typed, operand_type},
+    typing::{Collated, Typed},
 };
 use crate::{
-    expr::{Comparison, Expr, Op, SortTerm, Sub, Term},
+    expr::{Expr, SortTerm, Term},
     sql::{name_of, names_of, unsupported},
 };
 
@@ -38,7 +38,7 @@ pub(super) struct Output {
 
 /// What a subquery's place asks of its outputs.
 #[derive(Clone, Copy, PartialEq)]
-enum Purpose {
+pub(super) enum Purpose {
     Rows,
     Existence,
 }
@@ -75,7 +75,11 @@ impl Planner<'_> {
     }
 
     /// Plans a query in the current scope. Also returns the collation of its first column.
-    fn query(&mut self, query: &ast::Query, purpose: Purpose) -> Planned<(Query, Collated)> {
+    pub(super) fn query(
+        &mut self,
+        query: &ast::Query,
+        purpose: Purpose,
+    ) -> Planned<(Query, Collated)> {
         reject(&[(query.with.is_some(), "WITH")])?;
         let ast::SetExpr::Select(select) = &*query.body else {
             return unsupported("UNION, or any query but one plain SELECT,");
@@ -349,83 +353,5 @@ impl Planner<'_> {
             ),
         };
         Ok((offset.map(count).transpose()?, limit))
-    }
-
-    /// The caller adds the query to `lists`, as the list that the `Sub` names.
-    fn subquery(
-        &mut self,
-        query: &ast::Query,
-        purpose: Purpose,
-    ) -> Planned<(Query, Collated, Sub)> {
-        reject(&[(!query.locks.is_empty(), "locking rows in a subquery")])?;
-        let may_draw = std::mem::take(&mut self.may_draw);
-        self.scopes.push(Scope::default());
-        let (planned, collated) = self.query(query, purpose)?;
-        let scope = self.scopes.pop().expect("pushed above");
-        self.may_draw = may_draw;
-        reject(&[(
-            purpose == Purpose::Rows && planned.outputs.len() != 1,
-            "a subquery of several columns",
-        )])?;
-        // Outside the subquery, even a written COLLATE counts as a column's.
-        let collated = match collated {
-            Collated::Explicitly(oid) => Collated::ByColumn(oid),
-            other => other,
-        };
-        Ok((
-            planned,
-            collated,
-            Sub {
-                id: self.lists.len(),
-                outer: scope.outer,
-                volatile: scope.volatile,
-            },
-        ))
-    }
-
-    pub(super) fn scalar(&mut self, query: &ast::Query) -> Planned<Typed> {
-        let (planned, collated, sub) = self.subquery(query, Purpose::Rows)?;
-        let ty = planned.outputs[0].ty;
-        self.lists.push(ListPlan::Query(Box::new(planned)));
-        Ok(Typed::new(Expr::Apply(Op::Scalar(sub), Vec::new()), ty).collated(collated))
-    }
-
-    pub(super) fn exists(&mut self, query: &ast::Query) -> Planned<Typed> {
-        let (planned, _, sub) = self.subquery(query, Purpose::Existence)?;
-        self.lists.push(ListPlan::Query(Box::new(planned)));
-        Ok(Typed::new(
-            Expr::Apply(Op::Exists(sub), Vec::new()),
-            Type::Bool,
-        ))
-    }
-
-    /// `value op ANY (subquery)`.
-    pub(super) fn any_row(
-        &mut self,
-        comparison: Comparison,
-        value: Typed,
-        query: &ast::Query,
-    ) -> Planned<Typed> {
-        let (mut planned, collated, sub) = self.subquery(query, Purpose::Rows)?;
-        let Term { expr, ty } = planned.outputs.remove(0);
-        let item = Typed::new(expr, ty).collated(collated);
-        let compared_as = operand_type(value.ty, item.ty)?;
-        let order = self.order_for(comparison, compared_as, Collated::of([&value, &item])?)?;
-        // A conversion could merge values that DISTINCT keeps apart, and so shift a LIMIT.
-        let windowed = planned.limit.is_some() || planned.offset.is_some();
-        reject(&[(
-            planned.distinct && windowed && ty != compared_as,
-            "this subquery's conversion",
-        )])?;
-        planned.outputs.push(Term {
-            expr: self.comparand(item, compared_as)?,
-            ty: compared_as,
-        });
-        self.lists.push(ListPlan::Query(Box::new(planned)));
-        let operands = vec![self.comparand(value, compared_as)?];
-        Ok(Typed::new(
-            Expr::Apply(Op::Any(comparison, order, sub), operands),
-            Type::Bool,
-        ))
     }
 }

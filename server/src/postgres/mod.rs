@@ -21,6 +21,7 @@ pub mod triggers;
 use std::{sync::Arc, time::Duration};
 
 use hmhybrid_value::{Code, Error, Result};
+pub use hmhybrid_wire::Trouble;
 use hmhybrid_wire::{Config, Home};
 use sqlx::{
     AssertSqlSafe, ConnectOptions, PgConnection, SqlSafeStr,
@@ -28,7 +29,7 @@ use sqlx::{
 };
 
 use crate::{
-    limits::{CONNECT_WAIT, LOCK_WAIT, RETRY_PAUSE, TURN_WAIT},
+    limits::{CONNECT_WAIT, LOCK_WAIT, TURN_WAIT},
     settings::Settings,
 };
 use primary::{Primary, Timeline};
@@ -258,34 +259,4 @@ pub fn from_json<T: serde::de::DeserializeOwned>(json: &str) -> Result<T> {
             format!("could not read the catalog: {error}"),
         )
     })
-}
-
-/// Logs a task's failures once for each cause, and its recovery.
-pub struct Trouble {
-    task: &'static str,
-    last: Option<String>,
-}
-
-impl Trouble {
-    pub fn new(task: &'static str) -> Trouble {
-        Trouble { task, last: None }
-    }
-
-    pub fn note(&mut self, error: &Error) {
-        if self.last.as_ref() != Some(&error.message) {
-            tracing::warn!(cause = error.message, "could not {}; retrying", self.task);
-            self.last = Some(error.message.clone());
-        }
-    }
-
-    pub async fn pause(&mut self, error: &Error) {
-        self.note(error);
-        tokio::time::sleep(RETRY_PAUSE).await;
-    }
-
-    pub fn clear(&mut self) {
-        if self.last.take().is_some() {
-            tracing::info!("able to {} again", self.task);
-        }
-    }
 }

@@ -6,6 +6,7 @@
 
 mod check;
 mod foreign;
+mod insert;
 mod locks;
 mod open;
 mod param;

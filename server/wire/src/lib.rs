@@ -1,6 +1,7 @@
 //! A thin PostgreSQL connection that pipelines, and speaks text format throughout.
 //!
-//! Forwarding arbitrary SQL needs both, and sqlx offers neither.
+//! Forwarding arbitrary SQL needs both, and sqlx offers neither. Beside it is what the engine and
+//! the archive both need to reach PostgreSQL: the URL, TLS, and their group's schema.
 //!
 //! Errors carry PostgreSQL's own fields. A failure to connect is 08001 unless the server names a
 //! code, and a lost link is 08006. No error or `Debug` output holds a password.
@@ -16,6 +17,7 @@ mod request;
 mod socket;
 mod startup;
 mod tls;
+mod trouble;
 
 pub use config::Config;
 pub use connection::Connection;
@@ -25,6 +27,7 @@ pub use home::Home;
 pub use pem::Pem;
 pub use startup::Canceller;
 pub use tls::cryptography;
+pub use trouble::Trouble;
 
 /// Every ceiling of a connection.
 pub mod limits {
@@ -32,6 +35,7 @@ pub mod limits {
 
     /// For reaching the server and logging in, and again for delivering a cancel request.
     pub const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+    pub const RETRY_PAUSE: Duration = Duration::from_millis(100);
     /// In one URL.
     pub const MAX_HOSTS: usize = 16;
     /// Leaves room for our prefixes in PostgreSQL's 63 bytes.

@@ -218,7 +218,8 @@ async fn the_triggers_give_another_role_no_new_rights() {
             AS $$ BEGIN RAISE 'ran as %', current_user; END $$;
         CREATE FUNCTION pg_temp.concat(int) RETURNS text LANGUAGE sql AS 'SELECT pg_temp.alarm()::text';
         CREATE TEMP VIEW new_rows AS SELECT 0 AS id WHERE pg_temp.alarm();
-        CREATE TEMP VIEW pg_attribute AS SELECT * FROM pg_catalog.pg_attribute WHERE pg_temp.alarm();
+        CREATE TEMP VIEW pg_attribute AS SELECT attrelid, attnum, attname, attisdropped
+            FROM pg_catalog.pg_attribute WHERE pg_temp.alarm();
         CREATE DOMAIN pg_temp.text AS pg_catalog.text CHECK (pg_temp.alarm());
         SET search_path = pg_temp, public, pg_catalog;
         INSERT INTO note VALUES (7)").await;

@@ -31,16 +31,13 @@ async fn a_repeat_gets_the_first_answer_before_and_after_a_crash() {
     let mut stack = bank_with(odd).reference().lazy_flush().start().await;
     stack.register(&[("add", add)]).await;
     let requests = [
-        vec![
-            call!("add", 1).with_columns(),
-            call!("deposit", 1, 5),
-            call!("accounts"),
-        ],
-        vec![sql!(add, 2).with_columns(), call!("deposit", 1, 7)],
+        vec![call!("add", 1), call!("deposit", 1, 5), call!("accounts")],
+        vec![sql!(add, 2), call!("deposit", 1, 7)],
         vec![call!("deposit", 4, 9)],
         vec![call!("open", 4, "dee")],
         vec![sql!("CREATE TABLE fresh ()")],
     ];
+    let requests = requests.map(|calls| Vec::from_iter(calls.into_iter().map(Call::with_columns)));
     let mut firsts = Vec::new();
     for (key, calls) in requests.iter().enumerate() {
         let first = stack.client.once(&key.to_string(), calls.clone()).await;

@@ -1,6 +1,7 @@
 //! DDL from outside while writes are pending: they follow it, or stay on record.
 
 use hmhybrid_client::proto::Refusal;
+use hmhybrid_server::RefusedAction;
 use hmhybrid_tests::{Call, Stack, call, eventually, sql};
 
 use crate::bank::{assert_settled, balance, bank, error_of, stored_balance};
@@ -182,9 +183,9 @@ async fn writes_to_a_dropped_table_stay_on_record_until_the_user_gives_them_up()
 
     // A drop cannot be undone, so there has to be another way out.
     let error = stack.client.flush().await.unwrap_err();
-    let way_out = "DELETE FROM hmhybrid.refused";
-    assert!(error.hint().contains(way_out), "{error}");
-    stack.direct.run(way_out).await;
+    assert!(error.hint().contains("discards"), "{error}");
+    let discarded = hmhybrid_server::refused(&stack.settings, RefusedAction::DiscardAll).await;
+    assert_eq!(discarded.unwrap().removed, 1);
     refusal(&stack, 0).await;
     stack.flush().await;
 }

@@ -88,8 +88,8 @@ function quantile(bounds, counts, share) {
 
 function addSample(engine) {
   const now = performance.now();
+  const sample = { lag: engine.lag_ms, used: engine.used_bytes };
   if (previous?.engine.epoch === engine.epoch) {
-    const sample = { lag: engine.lag_ms, used: engine.used_bytes };
     const bounds = engine.latencies.memory.map(([seconds]) => seconds);
     const all = bounds.map(() => 0);
     for (const [route, buckets] of Object.entries(engine.latencies)) {
@@ -97,9 +97,10 @@ function addSample(engine) {
       added.forEach((seen, at) => (all[at] += seen));
       sample[route] = (1000 * added.at(-1)) / (now - previous.now);
     }
-    samples.push({ ...sample, p50: quantile(bounds, all, 0.5), p99: quantile(bounds, all, 0.99) });
-    samples.splice(0, samples.length - KEPT_SAMPLES);
+    [sample.p50, sample.p99] = [0.5, 0.99].map((share) => quantile(bounds, all, share));
   }
+  samples.push(sample);
+  samples.splice(0, samples.length - KEPT_SAMPLES);
   previous = { engine, now };
 }
 
@@ -107,7 +108,7 @@ function trend(title, series, spell, more = []) {
   const span = Math.max(samples.length - 1, 10);
   const line = ([, key, colour]) => ({
     colour,
-    points: samples.map((sample, at) => [1 - (samples.length - 1 - at) / span, sample[key]]),
+    points: samples.map((sample, at) => [1 - (samples.length - 1 - at) / span, sample[key] ?? null]),
   });
   const figure = ([name, key, colour]) => {
     const value = samples.at(-1)?.[key] ?? null;

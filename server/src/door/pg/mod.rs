@@ -15,6 +15,7 @@ mod local;
 mod login;
 mod message;
 mod outlet;
+mod portal;
 mod prepared;
 mod reach;
 mod remote;
