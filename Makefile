@@ -44,7 +44,7 @@ fuzz:
 	for target in $$(cargo fuzz list); do \
 		mkdir -p fuzz/corpus/$$target && \
 		cargo fuzz run --dev --sanitizer none $$target fuzz/corpus/$$target fuzz/seeds -- \
-			-max_total_time=$(FUZZ_SECONDS) -max_len=2048 -timeout=10 || exit; \
+			-max_total_time=$(FUZZ_SECONDS) -max_len=16384 -timeout=10 || exit; \
 	done
 
 # Runs the Compose stack and the testcontainers path on stand-ins for the base images.

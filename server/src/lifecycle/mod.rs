@@ -157,10 +157,11 @@ fn holder(doing: &str) -> String {
 /// A locked table is no fault of the file. Nor is another server's takeover, which ends the group's
 /// open transactions.
 async fn check_patterns(database: &Database, settings: &Settings) -> Result<Vec<Arc<Compiled>>> {
+    let passing = [Code::LOCK_TIMEOUT, Code::SHUTDOWN, Code::CONNECTION_FAILURE];
     let (began, mut trouble) = (Instant::now(), Trouble::new("check the patterns"));
     loop {
         match admit_patterns(database, settings).await {
-            Err(error) if is_transient(&error) && began.elapsed() < TURN_WAIT => {
+            Err(error) if passing.contains(&error.code) && began.elapsed() < TURN_WAIT => {
                 trouble.pause(&error).await
             }
             compiled => return compiled,

@@ -163,6 +163,9 @@ async fn receive(link: &mut Link) -> Result<Message> {
 /// PostgreSQL's refusals come without hints, and a link that never worked was not lost.
 fn with_way_out(error: Error) -> Error {
     let hint = match error.code.as_str() {
+        "08P01" if error.message.contains("startup parameter") => {
+            "Connect to PostgreSQL itself, not through a pooler."
+        }
         "08006" | "08P01" => return unreachable(&error.message),
         _ if !error.hint.is_empty() => return error,
         "28P01" => "Check the user and password in the database URL.",

@@ -225,3 +225,19 @@ fn a_later_format_is_refused() {
     let error = decode(bytes.into()).unwrap_err();
     assert!(error.message.contains("later format version 9"), "{error}");
 }
+
+#[test]
+fn a_damaged_fragment_is_an_error_and_no_panic() {
+    let whole = include_bytes!("fixtures/format-1.parquet");
+    let causes = Vec::from_iter((0..1000).filter_map(|at| {
+        let mut bytes = whole.to_vec();
+        bytes[at] = 0;
+        decode(bytes.into()).err()
+    }));
+    assert!(causes.iter().all(|error| error.code.as_str() == "XX001"));
+    assert!(
+        causes
+            .iter()
+            .any(|error| error.message.contains("a page is malformed"))
+    );
+}

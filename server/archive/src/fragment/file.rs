@@ -1,5 +1,6 @@
 //! Writes and reads the Parquet file.
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -105,6 +106,12 @@ fn write_column(mut to: SerializedColumnWriter, cells: &Cells, values: &Values) 
 
 /// For bytes whose checksum has been verified.
 pub fn decode(bytes: Bytes) -> Result<Fragment> {
+    // The Parquet reader panics on some malformed pages.
+    let decoded = catch_unwind(AssertUnwindSafe(|| open(bytes)));
+    decoded.unwrap_or_else(|_| Err(unreadable("a page is malformed")))
+}
+
+fn open(bytes: Bytes) -> Result<Fragment> {
     let file = SerializedFileReader::new(bytes).map_err(unreadable)?;
     let pairs = file.metadata().file_metadata().key_value_metadata();
     let header = pairs.into_iter().flatten().find(|pair| pair.key == KEY);
