@@ -110,6 +110,8 @@ pub async fn run(mut rig: impl Rig, seed: u64, count: Option<u64>) {
             if timeout(2 * DEADLINE, nemesis.strike(fault)).await.is_err() {
                 let (writers, logs) = (history.latest(), nemesis.rig.logs().await);
                 panic!("seed {seed}: no recovery from fault {at}, {fault:?}\n{writers}\n{logs}");
+            } else if (at + 1) % 50 == 0 {
+                println!("seed {seed}: {} of {count}", at + 1);
             }
         }
         history.enough.set(true);
@@ -172,6 +174,23 @@ impl<R: Rig> Nemesis<'_, R> {
         }
     }
 
+    /// Adds a constraint that every write breaks, if one is pending at this moment.
+    async fn constrain_pending_write(&self) -> bool {
+        let mut outside = connect(&self.hosts).await.expect("PostgreSQL is up");
+        let constrain =
+            "BEGIN; ALTER TABLE entry ADD CONSTRAINT never CHECK (amount < 0) NOT VALID";
+        if outside.batch(constrain).await.is_err() {
+            return false;
+        }
+        sleep(Duration::from_millis(100)).await;
+        // A flush that waits for this lock has a write for the table in hand.
+        let waiting = "SELECT FROM pg_locks JOIN pg_stat_activity USING (pid)
+                       WHERE relation = 'entry'::regclass AND NOT granted
+                         AND application_name = 'hmhybrid' AND mode = 'RowExclusiveLock'";
+        let is_pending = !outside.query(waiting, &[]).await.unwrap().rows.is_empty();
+        is_pending && outside.batch("COMMIT").await.is_ok()
+    }
+
     async fn strike(&mut self, fault: Fault) {
         let leader = self.settle().await;
         sleep(Duration::from_millis(self.random.u64(..100))).await;
@@ -207,21 +226,20 @@ impl<R: Rig> Nemesis<'_, R> {
             }
             Fault::CrashPostgres => self.rig.crash_postgres().await,
             Fault::RefusedFlush => {
-                // It takes a write that is pending at that very moment.
-                let mut refused = false;
-                while !refused {
-                    self.alter("entry ADD CONSTRAINT never CHECK (amount < 0) NOT VALID")
-                        .await;
-                    sleep(Duration::from_millis(400)).await;
-                    refused = self
-                        .status(0)
-                        .await
-                        .refused
-                        .or(self.status(1).await.refused)
-                        .is_some();
-                    self.alter("entry DROP CONSTRAINT never").await;
-                    self.settle().await;
+                while !self.constrain_pending_write().await {
+                    self.history.progress().await;
                 }
+                while self
+                    .status(0)
+                    .await
+                    .refused
+                    .or(self.status(1).await.refused)
+                    .is_none()
+                {
+                    sleep(Duration::from_millis(20)).await;
+                }
+                sleep(Duration::from_millis(self.random.u64(..500))).await;
+                self.alter("entry DROP CONSTRAINT never").await;
             }
             Fault::OutsideAlter => {
                 let (change, back) = [

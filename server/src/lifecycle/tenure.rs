@@ -13,7 +13,7 @@ use crate::{
     limits::{RETRY_PAUSE, TURN_WAIT},
     postgres::{
         Database, Link, install, is_transient,
-        lease::{Candidate, Lease, is_lost},
+        lease::{Candidate, Lease, candidates_link, is_lost},
         triggers,
     },
     store::CommitSeq,
@@ -32,11 +32,12 @@ pub struct Tenure {
 
 impl Tenure {
     pub async fn begin(database: Database, candidate: &Candidate<'_>) -> Result<Tenure> {
-        let (home, mut link) = (database.home, database.link("SET lock_timeout = 0"));
+        let home = database.home;
+        let mut link = candidates_link(&database, "SET lock_timeout = 0");
         if !install::is_installed(link.get().await?, home).await? {
             install::migrate(link.get().await?, home).await?;
         }
-        link.reset();
+        link = database.link("SET lock_timeout = 0");
         let (fatal, mut lost) = mpsc::channel(1);
         let lease = Lease::acquire(&database, candidate, fatal).await?;
         let mut flusher = Flusher::new(&database, lease.epoch);

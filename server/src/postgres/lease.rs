@@ -92,6 +92,14 @@ pub struct Candidate<'a> {
     pub on_rival: &'a (dyn Fn(&str) -> Result<()> + Sync),
 }
 
+/// Under a name of its own, so that candidates do not end each other's sessions.
+pub fn candidates_link(database: &Database, session: &str) -> Link {
+    database.link(&format!(
+        "SET application_name = '{} standby'; {session}",
+        database.home
+    ))
+}
+
 /// For a [`Candidate`] that will not wait for a live server.
 pub fn refuse_rival(holder: &str) -> Result<()> {
     Err(
@@ -121,7 +129,8 @@ impl Lease {
             since: Instant::now(),
             until_micros: 0.into(),
         });
-        let (epoch, asked) = take(&mut database.link(""), database.home, candidate).await?;
+        let (epoch, asked) =
+            take(&mut candidates_link(database, ""), database.home, candidate).await?;
         validity.extend(asked, length);
         let (release, released) = oneshot::channel();
         let mut keeper = Keeper {
