@@ -12,7 +12,13 @@ use crate::Result;
 use crate::process::Process;
 
 /// They are meant for some other server: its tables, ports and credentials.
-const NOT_INHERITED: [&str; 7] = [
+const NOT_INHERITED: [&str; 13] = [
+    "CONFIG",
+    "GROUP",
+    "LEARN",
+    "WRITE_THROUGH",
+    "BUFFER_SHARES",
+    "ARCHIVE_STORE",
     "PATTERNS",
     "PG_LISTEN",
     "HTTP_LISTEN",

@@ -51,7 +51,7 @@ pub struct Advise {
     #[arg(long, value_name = "NAME")]
     buffer_policy: Option<PolicyKind>,
     /// A table that it is never to own; may be given more than once
-    #[arg(long, value_name = "TABLE")]
+    #[arg(long, value_name = "TABLE", value_delimiter = ',')]
     write_through: Vec<String>,
     /// About how long to measure, in all
     #[arg(long, value_name = "N", default_value_t = Options::DEFAULT_SECONDS)]

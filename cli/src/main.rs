@@ -34,7 +34,8 @@ use crate::output::Output;
 fn main() -> ExitCode {
     // Before the arguments are parsed, which takes memory too.
     if std::env::args_os()
-        .nth(1)
+        .skip(1)
+        .find(|word| word != "--json")
         .is_some_and(|word| word == "serve")
     {
         allocator::avoid_huge_pages();

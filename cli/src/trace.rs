@@ -2,15 +2,13 @@
 
 mod record;
 
-use std::fmt::Display;
 use std::fs;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use clap::{Args, Subcommand, value_parser};
 use hmhybrid_buffer::{Config, PolicyKind};
-use hmhybrid_value::{Code, Error};
 
-use crate::bench::print_grids;
+use crate::bench::{check_writable, print_grids, unwritable};
 use crate::failure::Outcome;
 use crate::output::Output;
 
@@ -99,7 +97,7 @@ fn analyze(args: Analyze, out: &mut Output) -> Outcome {
             return Err(unwritable(html, "it is the trace itself").into());
         }
         // Better found out now than after the study.
-        fs::File::create(html).map_err(|cause| unwritable(html, cause))?;
+        check_writable(html)?;
     }
     let study = hmhybrid_trace::Study::of(&trace, entries);
     if let Some(html) = &args.html {
@@ -116,9 +114,4 @@ fn print(summary: &[String], grids: &[hmhybrid_report::Table], out: &mut Output)
     summary.iter().try_for_each(|line| out.line(line))?;
     out.line("")?;
     print_grids(grids, out)
-}
-
-fn unwritable(file: &Path, cause: impl Display) -> Error {
-    let message = format!("could not write {}: {cause}", file.display());
-    Error::new(Code::IO_ERROR, message)
 }

@@ -20,6 +20,8 @@ pub(crate) struct Driver {
     generation: Generation,
     refusal: Option<Error>,
     cause: String,
+    /// The server has said that what it has not answered did not run.
+    rest_unread: bool,
 }
 
 impl Driver {
@@ -28,6 +30,7 @@ impl Driver {
             lane: lane.clone(),
             generation,
             refusal: None,
+            rest_unread: false,
             cause: "the stream was closed".into(),
         }
     }
@@ -49,7 +52,10 @@ impl Driver {
         };
         loop {
             match replies.message().await {
-                Ok(Some(batch)) => self.lane.deliver(batch.replies),
+                Ok(Some(batch)) => {
+                    self.rest_unread = batch.last;
+                    self.lane.deliver(batch.replies);
+                }
                 Ok(None) => return,
                 Err(status) => {
                     self.cause = root_cause(&status);
@@ -88,7 +94,8 @@ impl Driver {
 
 impl Drop for Driver {
     fn drop(&mut self) {
-        self.lane.lose_stream(&self.cause, self.refusal.as_ref());
+        self.lane
+            .lose_stream(&self.cause, self.refusal.as_ref(), self.rest_unread);
     }
 }
 

@@ -206,7 +206,7 @@ impl Lane {
     }
 
     /// Fails every request. `refusal` is why the stream never opened, if it did not.
-    pub fn lose_stream(&self, cause: &str, refusal: Option<&Error>) {
+    pub fn lose_stream(&self, cause: &str, refusal: Option<&Error>, rest_unread: bool) {
         let mut state = self.lock();
         state.running = false;
         state.generation.0 += 1;
@@ -218,8 +218,9 @@ impl Lane {
         self.give_back_room(queued.iter().map(|job| &job.caller));
         for caller in sent.into_iter().flatten() {
             let effect = match caller.kind {
-                Kind::Whole | Kind::Commit => Effect::MayWrite,
-                Kind::Step => Effect::Uncommitted,
+                Kind::Whole if rest_unread => Effect::Nothing,
+                Kind::Whole | Kind::Commit if !rest_unread => Effect::MayWrite,
+                _ => Effect::Uncommitted,
             };
             let error = Error::lost(&self.link.address, cause, effect);
             let _ = caller.reply.send(Err(error));

@@ -5,7 +5,7 @@
 //! frozen is left as soon as its successor is ready.
 
 use std::array;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use tokio::sync::{OnceCell, watch};
 use tokio::task::JoinSet;
@@ -104,9 +104,15 @@ impl Servers {
         }
         let (choice, mut probes) = (watch::Sender::new(Choice::default()), JoinSet::new());
         if links.len() > 1 {
-            choice.send_replace(first_choice(&links).await?);
+            let group = Arc::new(Group::default());
+            choice.send_replace(first_choice(&links, &group).await?);
             for at in 0..links.len() {
-                probes.spawn(probe_forever(links.clone(), at, choice.clone()));
+                probes.spawn(probe_forever(
+                    links.clone(),
+                    at,
+                    group.clone(),
+                    choice.clone(),
+                ));
             }
         }
         let server = |link: Link| Server {
@@ -182,18 +188,25 @@ async fn probe(link: &Link) -> Result<proto::StatusResponse> {
     }
 }
 
+/// That of the first server to name one.
+#[derive(Default)]
+struct Group(OnceLock<String>);
+
+impl Group {
+    fn admits(&self, status: &proto::StatusResponse) -> bool {
+        status.group.is_empty() || *self.0.get_or_init(|| status.group.clone()) == status.group
+    }
+}
+
 /// The leader; or if none is ready, any server that answers.
-async fn first_choice(links: &[Link]) -> Result<Choice> {
+async fn first_choice(links: &[Link], group: &Group) -> Result<Choice> {
     let ask = |(at, link): (usize, Link)| async move { (at, probe(&link).await) };
     let mut answers = JoinSet::from_iter(links.iter().cloned().enumerate().map(ask));
-    let (mut choice, mut group, mut failure) = (Choice::default(), None::<String>, None);
+    let (mut choice, mut failure) = (Choice::default(), None);
     let mut patience = CONNECT_TIMEOUT * 2;
     while let Ok(Some(Ok((at, answer)))) = timeout(patience, answers.join_next()).await {
         match answer {
-            Ok(status)
-                if !status.group.is_empty()
-                    && *group.get_or_insert_with(|| status.group.clone()) != status.group =>
-            {
+            Ok(status) if !group.admits(&status) => {
                 return Err(Error::new(
                     CANNOT_CONNECT,
                     "the addresses are of servers in different groups",
@@ -215,11 +228,19 @@ async fn first_choice(links: &[Link]) -> Result<Choice> {
     }
 }
 
-async fn probe_forever(links: Vec<Link>, at: usize, choice: watch::Sender<Choice>) {
+async fn probe_forever(
+    links: Vec<Link>,
+    at: usize,
+    group: Arc<Group>,
+    choice: watch::Sender<Choice>,
+) {
     loop {
         sleep(PROBE_INTERVAL).await;
         let status = timeout(PROBE_TIMEOUT, probe(&links[at])).await;
-        let status = status.ok().and_then(Result::ok);
+        let status = status
+            .ok()
+            .and_then(Result::ok)
+            .filter(|status| group.admits(status));
         choice.send_if_modified(|choice| {
             let moves = choice.weigh(at, status.as_ref());
             for (other, link) in links.iter().enumerate().filter(|_| moves) {

@@ -22,6 +22,8 @@ include!(concat!(env!("OUT_DIR"), "/served/hmhybrid.v1.rs"));
 pub struct EncodedBatch {
     #[prost(bytes = "vec", repeated, tag = "1")]
     pub replies: Vec<Vec<u8>>,
+    #[prost(bool, tag = "2")]
+    pub last: bool,
 }
 
 /// A repeated field's number, and what each of its items takes.

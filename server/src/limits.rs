@@ -209,6 +209,8 @@ pub const ERRAND_CONNECTIONS: usize = 4;
 pub const CONNECT_WAIT: Duration = Duration::from_secs(10);
 /// For the other hosts of `database_url`, once one has answered.
 pub const OTHER_HOSTS_WAIT: Duration = Duration::from_millis(500);
+/// For the primary, once a replica has answered.
+pub const PRIMARY_WAIT: Duration = Duration::from_secs(4);
 /// Between looks for a new primary, while renewals are overdue.
 pub const FAILOVER_INTERVAL: Duration = Duration::from_millis(500);
 /// For the journal to make a commit durable.

@@ -71,12 +71,6 @@ impl StackedChart {
         self
     }
 
-    /// Draws a labelled line across the bars.
-    pub fn mark(mut self, value: f64, label: impl Into<String>) -> StackedChart {
-        self.0.marks.push((length(value), label.into()));
-        self
-    }
-
     pub fn svg(&self) -> Svg {
         self.0.svg()
     }
@@ -130,9 +124,6 @@ impl Stacks {
             // Clear of the marks, which would strike it through.
             let end = x.max(left + scale(last_mark));
             body += &text(end + 6.0, y + 13.0, "start", &row.shown);
-        }
-        if !self.legend.is_empty() && !self.marks.is_empty() {
-            bottom += 18.0;
         }
         let mut x = 12.0;
         for (name, colour) in self.legend.iter().zip(COLOURS.into_iter().cycle()) {

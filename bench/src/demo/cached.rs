@@ -11,7 +11,7 @@ use super::{Result, Run};
 /// A forwarded statement would measure PostgreSQL twice.
 pub async fn check_routes(client: &Client) -> Result<()> {
     let statements = client.list().await?;
-    for (name, _) in workload::patterns() {
+    for hmhybrid_files::Pattern { name, .. } in workload::patterns() {
         let statement = statements.iter().find(|statement| statement.name == name);
         let statement = statement.ok_or_else(|| format!("\"{name}\" was not registered"))?;
         if statement.route() != Route::Memory {

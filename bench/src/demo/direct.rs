@@ -40,8 +40,8 @@ pub async fn run(
 async fn warm_connection(config: &Config) -> Result<Connection> {
     const NO_SUCH: i64 = -1;
     let mut connection = Connection::connect(config).await?;
-    for (name, sql) in workload::patterns() {
-        connection.prepare(name, sql).await?;
+    for pattern in workload::patterns() {
+        connection.prepare(&pattern.name, &pattern.sql).await?;
     }
     let event = Event {
         id: NO_SUCH,

@@ -54,10 +54,8 @@ pub fn generate(seed: u64, count: u64) -> Vec<Event> {
     (0..count as i64).map(event).collect()
 }
 
-/// Each pattern's name and SQL.
-pub fn patterns() -> impl Iterator<Item = (&'static str, &'static str)> {
-    let entries = PATTERNS.split("-- name: ").skip(1);
-    entries.filter_map(|entry| entry.split_once('\n'))
+pub fn patterns() -> Vec<hmhybrid_files::Pattern> {
+    hmhybrid_files::parse_patterns(PATTERNS, "patterns.sql").expect("the file is valid")
 }
 
 /// One side of the comparison. Each method is one round trip.

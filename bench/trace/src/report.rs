@@ -244,7 +244,7 @@ impl Study {
         self.by_table("Suggested partitions", headings, 1, |table| {
             vec![
                 whole(table.suggested_entries),
-                format!("{:.3}", table.suggested_share),
+                format!("{:.1}%", 100.0 * table.suggested_share),
                 format!("{:.2}", table.sampling.error_points),
                 format!("{:.2}", table.sampling.mean_error_points),
             ]

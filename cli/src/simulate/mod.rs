@@ -10,7 +10,7 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::value_parser;
 use hmhybrid_scheduler::Device;
 use hmhybrid_scheduler::simulate::{Dataset, Experiment, Overrides, TABLE_6};
-use hmhybrid_value::{Code, Error, Result};
+use hmhybrid_value::Result;
 use serde_json::json;
 
 use self::report::Report;
@@ -119,8 +119,5 @@ fn load(device: &Path) -> Result<Device> {
 }
 
 fn write(file: &Path, text: &str) -> Result<()> {
-    fs::write(file, text).map_err(|cause| {
-        let message = format!("could not write {}: {cause}", file.display());
-        Error::new(Code::IO_ERROR, message)
-    })
+    fs::write(file, text).map_err(|cause| crate::bench::unwritable(file, cause))
 }

@@ -167,7 +167,9 @@ impl Archive {
             .query(sql, &[Some(&key), column_id.as_deref(), age])
             .await?;
         session.batch("COMMIT").await?;
-        self.in_use.send_replace(true);
+        if table.id.is_some() {
+            self.in_use.send_replace(true);
+        }
         self.rules_changed.notify_one();
         Ok(())
     }

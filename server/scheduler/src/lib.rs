@@ -45,5 +45,4 @@ pub use model::{
     Action, Failed, Fragment, FragmentId, Limits, PlatterId, QueryId, Strategy, Subquery,
     SubqueryId,
 };
-pub use profile::MAX_DRIVES;
 pub use scheduler::{Counters, DriveStatus, QueryStatus, Scheduler, Snapshot};

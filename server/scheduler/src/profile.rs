@@ -8,7 +8,7 @@ use toml::Spanned;
 
 use crate::{Device, Platters};
 
-pub const MAX_DRIVES: usize = 256;
+const MAX_DRIVES: usize = 256;
 const MAX_PLATTERS: f64 = 1e6;
 const MAX_NAME_CHARS: usize = 64;
 

@@ -28,7 +28,7 @@ pub struct Doors {
 
 impl Doors {
     pub async fn open(settings: &Settings, hosts: &Hosts) -> Result<Doors> {
-        let access = Arc::new(Access::new(settings, hosts.login().password().is_some())?);
+        let access = Arc::new(Access::new(settings, hosts.all_have_password())?);
         let station = Arc::new(Station::new(hosts.home));
         Ok(Doors {
             grpc: grpc::Door::open(settings, &access, &station).await?,

@@ -79,6 +79,13 @@ impl From<Result<Vec<Answer>>> for Outcome {
 }
 
 impl Outcome {
+    pub(super) fn may_have_written(&self) -> bool {
+        match &self.result {
+            Ok(answers) => self.committed || answers.iter().any(|answer| answer.forwarded),
+            Err(error) => self.committed || error.code == Code::OUTCOME_UNKNOWN,
+        }
+    }
+
     /// The error for a reply that has waited too long for the journal.
     pub fn overdue(committed: bool) -> Error {
         let error = if committed {

@@ -64,6 +64,7 @@ impl Engine {
                             &mut remote.session,
                             self.epoch,
                             key.receipt(&packed),
+                            self.settings.idempotency_window,
                         )
                         .await?;
                     }
@@ -130,7 +131,8 @@ impl Engine {
             if statement.kind != Kind::Data || whole.writes_any {
                 return Ok(Footprint::anything());
             }
-            match self.footprint(session, &statement.sql, &[]).await {
+            let ask = describe::footprint(session, &statement.sql, &[]);
+            match self.footprint(&statement.sql, &[], ask).await {
                 Ok(footprint) => {
                     statement.types.clone_from(&footprint.params);
                     whole.merge(&footprint);
@@ -143,17 +145,18 @@ impl Engine {
         Ok(whole)
     }
 
+    /// A recent answer, or else that of `ask`.
     async fn footprint(
         &self,
-        session: &mut Session,
         sql: &str,
         declared: &[u32],
+        ask: impl Future<Output = Result<Footprint>>,
     ) -> Result<Arc<Footprint>> {
         if let Some(footprint) = self.known_footprint(sql).filter(|_| declared.is_empty()) {
             return Ok(footprint);
         }
         let asked = Instant::now();
-        let mut footprint = describe::footprint(session, sql, declared).await?;
+        let mut footprint = ask.await?;
         // The types are those of this caller alone.
         footprint.params.take_if(|_| !declared.is_empty());
         let footprint = Arc::new(footprint);
@@ -188,9 +191,10 @@ impl Engine {
         }
         let mut session = self.pool.get().await?;
         if usual_names {
-            match self.footprint(&mut session, sql, declared).await {
-                // The statement's own connection will give the error, if it meets one too.
-                Err(error) if !is_transient(&error) => {}
+            let ask = describe::footprint_aside(&mut session, sql, declared);
+            match self.footprint(sql, declared, ask).await {
+                // The statement's own connection will give the error, or wait, if it has to.
+                Err(error) if !is_transient(&error) || error.code == Code::LOCK_TIMEOUT => {}
                 found => return found,
             }
         }

@@ -293,10 +293,10 @@ impl Engine {
                 open.as_ref().map_or(&[], |open| &open.pending.deferred),
             );
         }
+        let mut receipt = None;
         if let Some(key) = job.key.as_ref().filter(|_| commit && ran.is_ok()) {
-            let receipt = pack(&job.answers).map(|answers| receipt_bytes(key.receipt(&answers)));
-            ran = receipt
-                .map(|receipt| txn.enclose(receipt))
+            ran = pack(&job.answers)
+                .map(|answers| receipt = Some(receipt_bytes(key.receipt(&answers))))
                 .map_err(Stop::Failed);
         }
 
@@ -318,6 +318,10 @@ impl Engine {
                     Some(open) => txn.absorb(&mut open.pending),
                     None if any_open => txn.note_moves(&mut whole),
                     None => {}
+                }
+                // It heads the record, so it goes in last.
+                if let Some(receipt) = receipt {
+                    txn.enclose(receipt);
                 }
                 txn.commit(|record| {
                     self.journal.push(seq, record, now);

@@ -287,7 +287,12 @@ impl Engine {
                 turn.keep = true;
                 // In a task of its own: a retry must not start while a commit may be under way.
                 let finish = self.finish_job(calls, detour, None, job());
-                let task = tokio::spawn(async move { (finish.await, turn).0 });
+                let task = tokio::spawn(async move {
+                    let outcome = finish.await;
+                    turn.keep = outcome.may_have_written();
+                    drop(turn);
+                    outcome
+                });
                 task.await
                     .unwrap_or_else(|panic| Err(panicked(panic)).into())
             }

@@ -6,7 +6,7 @@ use hmhybrid_value::{Code, Error, Result, Type, Value};
 use hmhybrid_wire::{Column, Connection, Description};
 
 use crate::{
-    limits::LOCK_WAIT,
+    limits::{LOCK_WAIT, PATIENCE},
     schema::{Output, Signature, TableOid},
     sql::{self, Kind},
 };
@@ -123,7 +123,17 @@ pub async fn signature(conn: &mut Connection, sql: &str, declared: &[u32]) -> Re
 
 /// The footprint of a statement of [`Kind::Data`].
 pub async fn footprint(conn: &mut Connection, sql: &str, declared: &[u32]) -> Result<Footprint> {
-    ask_footprint(conn, sql, declared, sql::vocabulary(sql)).await
+    ask_footprint(conn, sql, declared, sql::vocabulary(sql), false).await
+}
+
+/// For a statement of another connection's transaction. It soon gives up on a lock: DDL ahead in
+/// the queue may be waiting for that very transaction, a deadlock that PostgreSQL cannot see.
+pub async fn footprint_aside(
+    conn: &mut Connection,
+    sql: &str,
+    declared: &[u32],
+) -> Result<Footprint> {
+    ask_footprint(conn, sql, declared, sql::vocabulary(sql), true).await
 }
 
 /// A footprint that holds whichever tables the statement's names mean.
@@ -137,7 +147,7 @@ pub async fn widest_footprint(conn: &mut Connection, sql: &str) -> Result<Footpr
     Ok(Footprint {
         reads_any: true,
         params: None,
-        ..ask_footprint(conn, "SELECT 1", &[], words).await?
+        ..ask_footprint(conn, "SELECT 1", &[], words, false).await?
     })
 }
 
@@ -146,12 +156,18 @@ async fn ask_footprint(
     sql: &str,
     declared: &[u32],
     words: Vec<String>,
+    impatient: bool,
 ) -> Result<Footprint> {
     let quoted = words
         .iter()
         .map(|word| format!("\"{}\"", word.replace('\\', "\\\\").replace('"', "\\\"")));
     let array = format!("{{{}}}", quoted.collect::<Vec<_>>().join(","));
 
+    if impatient {
+        let wait = PATIENCE.as_millis();
+        let limit = format!("SELECT pg_catalog.set_config('lock_timeout', '{wait}', true)");
+        conn.queue_query(&limit, &[], &[])?;
+    }
     // With no Sync between the two, the locks that parsing took are still held.
     conn.queue_describe(sql, declared)?;
     let far_reaching = FAR_REACHING.join("|");
@@ -160,10 +176,11 @@ async fn ask_footprint(
     conn.queue_query(&ask, &[], &params)?;
     conn.queue_sync();
     let mut footprint = Footprint::default();
-    let (mut failure, mut descriptions) = (None, 0);
+    let (mut failure, mut descriptions, mut in_preamble) = (None, 0, impatient);
     loop {
         use hmhybrid_wire::Event;
         match conn.next().await? {
+            Event::Columns(_) | Event::Row(_) if in_preamble => {}
             Event::Params(oids) => {
                 footprint.params = Some(oids.into_iter().map(Type::from_oid).collect())
             }
@@ -187,7 +204,7 @@ async fn ask_footprint(
                 (footprint.reads_any, footprint.writes_any) = (reads_any == "t", writes_any == "t");
             }
             Event::Failed(error) => failure = Some(error),
-            Event::Done(_) => {}
+            Event::Done(_) => in_preamble = false,
             Event::Ready(_) => break,
         }
     }

@@ -49,19 +49,23 @@ fn not_set_up(error: Error, home: Home) -> Error {
 
 /// Whether any version is installed. Fails if that is a later one than this release knows.
 pub async fn is_installed(conn: &mut PgConnection, home: Home) -> Result<bool> {
+    Ok(version(conn, home).await?.is_some())
+}
+
+async fn version(conn: &mut PgConnection, home: Home) -> Result<Option<i64>> {
     let query = sqlx::query_scalar(at(
         home,
         "SELECT to_regclass('hmhybrid.migration') IS NOT NULL",
     ));
     if !query.fetch_one(&mut *conn).await.map_err(pg_error)? {
-        return Ok(false);
+        return Ok(None);
     }
     let query = sqlx::query_scalar(at(home, "SELECT max(version) FROM hmhybrid.migration"));
     match query.fetch_one(conn).await.map_err(pg_error)? {
         Some(version) if version > MIGRATIONS.len() as i64 => {
             Err(not_set_up(too_new(version), home))
         }
-        version => Ok(version.is_some()),
+        version => Ok(version),
     }
 }
 
@@ -70,6 +74,7 @@ pub async fn migrate(conn: &mut PgConnection, home: Home) -> Result<()> {
         // Its checksum is stored, so neither the files nor this rewriting may change.
         let sql = AssertSqlSafe(
             home.sql(sql)
+                .replace("SCHEMA hmhybrid ", &format!("SCHEMA {home} "))
                 .replace(KEYS_TRIGGER, &home.trigger(KEYS_TRIGGER)),
         );
         Migration::new(
@@ -83,8 +88,11 @@ pub async fn migrate(conn: &mut PgConnection, home: Home) -> Result<()> {
     let mut migrator = Migrator::with_migrations(MIGRATIONS.iter().map(migration).collect());
     // Users run sqlx too, so its usual table is theirs.
     migrator.dangerous_set_table_name(home.sql("hmhybrid.migration"));
-    if !is_installed(conn, home).await? {
-        migrator.create_schema(home.schema());
+    match version(conn, home).await? {
+        // A takeover must not wait for the migrator's lock, which the user's own sqlx may hold.
+        Some(version) if version == MIGRATIONS.len() as i64 => return Ok(()),
+        Some(_) => {}
+        None => _ = migrator.create_schema(home.schema()),
     }
     let error = match migrator.run_direct(None, conn, false).await {
         Ok(()) => return Ok(()),

@@ -180,15 +180,18 @@ impl Lease {
 }
 
 /// Ends what a silent leader has left open, whose locks would outlast its lease. Its own sessions
-/// are known by name, and those of its door by what the guard has let them write.
+/// are known by name or by their hold on the journal, and those of its door by what the guard has
+/// let them write.
 const EVICT: &str = "
     SELECT pg_terminate_backend(pid) FROM pg_stat_activity
     WHERE datname = current_database() AND usename = session_user AND pid <> pg_backend_pid()
       AND xact_start IS NOT NULL AND (SELECT expires_at <= clock_timestamp() FROM hmhybrid.lease)
       AND (application_name IN ($1, $1 || ' sql', $1 || ' archive')
            OR state = 'idle in transaction' AND (pid, datid) IN (
-               SELECT pid, database FROM pg_locks JOIN pg_trigger ON tgrelid = relation
-               WHERE mode = 'RowExclusiveLock' AND tgfoid = 'hmhybrid.guard'::regproc AND tgtype & 4 <> 0))";
+               SELECT pid, database FROM pg_locks WHERE mode = 'RowExclusiveLock' AND relation IN (
+                   SELECT 'hmhybrid.journal'::regclass::oid UNION ALL
+                   SELECT tgrelid FROM pg_trigger
+                   WHERE tgfoid = 'hmhybrid.guard'::regproc AND tgtype & 4 <> 0)))";
 
 /// Waits for the lease to run out, and takes it.
 async fn take(link: &mut Link, home: Home, candidate: &Candidate<'_>) -> Result<(Epoch, Instant)> {

@@ -58,9 +58,9 @@ impl Hosts {
         })
     }
 
-    /// That of the first host. Every host has the same role.
-    pub fn login(&self) -> &Config {
-        &self.all[0]
+    /// A password file may name only some of them.
+    pub fn all_have_password(&self) -> bool {
+        self.all.iter().all(|host| host.password().is_some())
     }
 }
 

@@ -8,7 +8,7 @@ use hmhybrid_value::{Code, Error, Result};
 use hmhybrid_wire::{Config, Connection};
 use tokio::time::{Instant, timeout_at};
 
-use crate::limits::{CONNECT_WAIT, OTHER_HOSTS_WAIT};
+use crate::limits::{CONNECT_WAIT, OTHER_HOSTS_WAIT, PRIMARY_WAIT};
 
 const OLDEST_VERSION: u32 = 14_00_00;
 
@@ -75,13 +75,13 @@ pub async fn find(hosts: &[Config]) -> Result<Primary> {
     let mut deadline = Instant::now() + CONNECT_WAIT * 2;
     let mut best = Err(super::silent(CONNECT_WAIT));
     while let Ok(Some(answer)) = timeout_at(deadline, answers.next()).await {
-        if answer
-            .as_ref()
-            .err()
-            .is_none_or(|error| error.code == Code::READ_ONLY)
-        {
-            deadline = deadline.min(Instant::now() + OTHER_HOSTS_WAIT);
-        }
+        let rest = match &answer {
+            Ok(_) => OTHER_HOSTS_WAIT,
+            // The primary may be far off; or silent for good, and this one about to be promoted.
+            Err(error) if error.code == Code::READ_ONLY => PRIMARY_WAIT,
+            Err(_) => CONNECT_WAIT * 2,
+        };
+        deadline = deadline.min(Instant::now() + rest);
         // Any other failure says more than that a replica is a replica.
         let rank = |answer: &Result<Primary>| match answer {
             Ok(primary) => (Some(primary.timeline), true),

@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use futures_util::TryStreamExt;
-use hmhybrid_value::Result;
+use hmhybrid_value::{Code, Error, Result};
 use hmhybrid_wire::{Connection, Home};
 use sqlx::PgConnection;
 
@@ -37,11 +37,13 @@ pub async fn keep(conn: &mut PgConnection, home: Home, receipts: &[Receipt<'_>])
 }
 
 /// Within a forwarded transaction. It is fenced as an append is, so a successor that has read the
-/// keys cannot have missed this one.
+/// keys cannot have missed this one. An old snapshot may show an old epoch; then the key's own row
+/// keeps a repeat under the successor from committing too.
 pub async fn keep_forwarded(
     conn: &mut Connection,
     epoch: Epoch,
     receipt: Receipt<'_>,
+    window: Duration,
 ) -> Result<()> {
     let home = epoch.home;
     conn.queue_query(
@@ -52,8 +54,10 @@ pub async fn keep_forwarded(
     conn.queue_binary(
         &format!(
             "INSERT INTO {home}.receipt SELECT $1::text, $2::bytea, $3::text
-             FROM {home}.lease WHERE epoch = {} {REPLACE}",
-            epoch.number
+             FROM {home}.lease WHERE epoch = {} {REPLACE}
+             WHERE receipt.kept_at < now() - make_interval(secs => {})",
+            epoch.number,
+            window.as_secs_f64()
         ),
         &[
             receipt.key.as_bytes(),
@@ -64,7 +68,12 @@ pub async fn keep_forwarded(
     conn.queue_sync();
     match conn.collect().await?.pop().map(|rows| rows.affected()) {
         Some(1) => Ok(()),
-        _ => Err(epoch.lost()),
+        _ => Err(Error::new(
+            Code::OUTCOME_UNKNOWN,
+            "another server may have run this request",
+        )
+        .detail("The lead has changed hands meanwhile, and this try was rolled back.")
+        .hint("Send it again with the same key.")),
     }
 }
 

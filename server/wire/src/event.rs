@@ -146,6 +146,7 @@ pub(crate) fn server_error(body: &ErrorResponseBody) -> Result<Error> {
     let error = Error::new(Code::parse(&text(b'C')), text(b'M'))
         .detail(text(b'D'))
         .hint(text(b'H'))
+        .schema(text(b's'))
         .table(text(b't'))
         .column(text(b'c'))
         .constraint(text(b'n'));

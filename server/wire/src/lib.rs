@@ -1,4 +1,4 @@
-//! A thin PostgreSQL connection that pipelines, and speaks text format throughout.
+//! A thin PostgreSQL connection that pipelines, and reads every result as text.
 //!
 //! Forwarding arbitrary SQL needs both, and sqlx offers neither. Beside it is what the engine and
 //! the archive both need to reach PostgreSQL: the URL, TLS, and their group's schema.

@@ -181,3 +181,34 @@ async fn a_session_ends_with_its_backend_or_with_the_server() {
     let ids = "SELECT array_agg(id ORDER BY id) FROM account";
     assert_eq!(stack.direct.value(ids).await, "{1,3,4,5}");
 }
+
+#[tokio::test]
+async fn a_transaction_goes_on_while_outside_ddl_waits_for_it() {
+    let (stack, url) = bank().await;
+    let (mut wire, outside) = (Wire::connect(&url).await, stack.session().await);
+    wire.run("BEGIN; DELETE FROM account WHERE owner = 'owner1'")
+        .await;
+    tokio::join!(outside.run("ALTER TABLE account ADD extra int"), async {
+        stack.direct.wait_for_blocked_session().await;
+        wire.run("SELECT max(owner) FROM account").await;
+        wire.run("DELETE FROM account WHERE owner = 'owner2'").await;
+        wire.run("COMMIT").await;
+    });
+    let ids = "SELECT array_agg(id ORDER BY id) FROM account";
+    assert_eq!(stack.direct.value(ids).await, "{3,4,5}");
+}
+
+#[tokio::test]
+async fn names_are_not_taken_for_keywords() {
+    let mut pair = Pair::start().await;
+    pair.same(
+        "X CREATE TABLE subscription (system int) | X SELECT 1 / 0 | S
+         SELECT to_regclass('subscription')
+         ALTER TABLE account RENAME owner TO stdout
+         COPY account (id, stdout, balance) FROM STDIN (FORMAT csv)
+         d 6,six,6 | c
+         DELETE FROM account WHERE id = 6",
+    )
+    .await;
+    pair.assert_tables_match().await;
+}

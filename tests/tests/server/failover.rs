@@ -3,7 +3,7 @@
 use std::{cell::Cell, time::Duration};
 
 use futures_util::future::join_all;
-use hmhybrid_client::{Client, Options};
+use hmhybrid_client::{Client, Options, proto::cache_client::CacheClient};
 use hmhybrid_scratch::{Postgres, free_port};
 use hmhybrid_tests::{
     Cut, Direct, Fault, Message, Server, Setup, Stack, call, eventually, free_address, in_time, sql,
@@ -66,9 +66,10 @@ async fn a_planned_handover_fails_no_call() {
     let mut stack = leased().lazy_flush().start().await;
     let (_standby, client) = pair(&stack).await;
     let (sent, enough) = (Cell::new(0), Cell::new(false));
-    let write = (0..8).map(async |_| {
+    let write = (0..32).map(async |_| {
         while !enough.get() {
-            deposit(&client, &sent.replace(sent.get() + 1).to_string()).await;
+            sent.update(|count| count + 1);
+            client.call(call!("deposit", 1, 1)).await.unwrap();
         }
     });
     let more = async || {
@@ -85,6 +86,20 @@ async fn a_planned_handover_fails_no_call() {
     });
     client.flush().await.unwrap();
     assert_eq!(stored_balance(&stack, 1).await, 100 + sent.get());
+}
+
+#[tokio::test]
+async fn a_stream_that_the_server_ends_says_that_the_rest_did_not_run() {
+    let mut stack = bank().start().await;
+    let address = format!("http://{}", stack.settings.grpc_listen);
+    let mut rpc = CacheClient::connect(address).await.unwrap();
+    let mut replies = rpc
+        .pipeline(tokio_stream::pending())
+        .await
+        .unwrap()
+        .into_inner();
+    stack.stop().await;
+    assert!(replies.message().await.unwrap().unwrap().last);
 }
 
 #[tokio::test]

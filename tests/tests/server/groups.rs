@@ -255,3 +255,17 @@ async fn of_two_groups_that_race_for_a_table_one_gets_it() {
     outcomes.sort();
     assert_eq!(outcomes, [Ok(false), Err("55006".into())]);
 }
+
+#[tokio::test]
+async fn a_named_group_needs_no_other_and_grants_nothing() {
+    let setup = Stack::of(SCHEMA, &[DEPOSIT]).settings(|s| s.group = Some("tills".into()));
+    let stack = setup.start().await;
+    stack.run(call!("deposit", 1, 1)).await;
+    let functions = "SELECT string_agg(DISTINCT pronamespace::regnamespace || ' ' ||
+                            has_function_privilege('public', oid, 'EXECUTE'), ',')
+                     FROM pg_proc WHERE pronamespace::regnamespace::text LIKE 'hmhybrid%'";
+    assert_eq!(
+        stack.direct.value(functions).await,
+        "hmhybrid_group_tills false"
+    );
+}

@@ -85,6 +85,31 @@ async fn callers_that_race_with_one_key_make_one_write() {
 }
 
 #[tokio::test]
+async fn a_write_that_waits_half_way_for_a_row_keeps_its_receipt() {
+    let mut stack = bank().lazy_flush().start().await;
+    let mut holder = stack.client.begin();
+    holder.call(call!("deposit", 2, 1)).await.unwrap();
+    let calls = vec![call!("deposit", 1, 5), call!("deposit", 2, 5)];
+    let (first, ()) = tokio::join!(stack.client.once("k", calls.clone()), async {
+        eventually("the wait", async || {
+            stack.status().await.waiting_transactions == 1
+        })
+        .await;
+        holder.commit().await.unwrap();
+    });
+    assert!(!first.unwrap()[1].forwarded());
+    stack.kill_and_restart().await;
+    assert!(stack.client.once("k", calls).await.unwrap()[1].repeated());
+    assert_eq!(
+        (
+            stored_balance(&stack, 1).await,
+            stored_balance(&stack, 2).await
+        ),
+        (105, 106)
+    );
+}
+
+#[tokio::test]
 async fn a_forwarded_commit_with_no_outcome_is_found_out() {
     let stack = bank().proxy().start().await;
     for (fault, expected) in [

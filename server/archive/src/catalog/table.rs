@@ -88,6 +88,18 @@ impl Table {
         Ok(Table::look(session, self.shape.oid).await?.0 == *self)
     }
 
+    /// Locks it and begins a snapshot. False, with no transaction left open, if it has changed.
+    pub async fn begin_snapshot(&self, session: &mut Session) -> Result<bool> {
+        let name = &self.shape.name;
+        let begin =
+            format!("BEGIN ISOLATION LEVEL REPEATABLE READ; LOCK {name} IN ACCESS SHARE MODE");
+        session.batch(&begin).await?;
+        match self.is_unchanged(session).await? {
+            true => Ok(true),
+            false => session.batch("ROLLBACK").await.map(|_| false),
+        }
+    }
+
     /// Replaces the stored shape, if that still has version `replaces`.
     pub async fn store(&self, session: &mut Session, shape: &Shape, replaces: i32) -> Result<bool> {
         let sql = &session.home().sql(

@@ -42,11 +42,8 @@ impl Batch {
     /// Leaves out rows that have changed since they were listed. `None` if the table has.
     pub async fn read(session: &mut Session, table: &Table, batch: u64) -> Result<Option<Batch>> {
         let (name, columns) = (&table.shape.name, &table.shape.columns);
-        let begin =
-            format!("BEGIN ISOLATION LEVEL REPEATABLE READ; LOCK {name} IN ACCESS SHARE MODE");
-        session.batch(&begin).await?;
-        if !table.is_unchanged(session).await? {
-            return session.batch("ROLLBACK").await.map(|_| None);
+        if !table.begin_snapshot(session).await? {
+            return Ok(None);
         }
         let rows = format!("FROM {name} t, {LEAVING} l WHERE {}", is_listed(batch));
         session.batch(&unlist(batch, &rows)).await?;

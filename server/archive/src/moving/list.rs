@@ -42,10 +42,8 @@ pub async fn list(
     let probe = format!("SELECT FROM {name} WHERE ({condition}){referring}");
     archive.host.flush_for(session, &probe, &[]).await?;
 
-    let begin = format!("BEGIN ISOLATION LEVEL REPEATABLE READ; LOCK {name} IN ACCESS SHARE MODE");
-    session.batch(&begin).await?;
-    if !table.is_unchanged(session).await? {
-        return session.batch("ROLLBACK").await.map(|_| None);
+    if !table.begin_snapshot(session).await? {
+        return Ok(None);
     }
     let table_bytes = table_bytes(session, table).await?;
     let fragment_bytes = (archive.settings).fragment_bytes_for(&archive.device, table_bytes);

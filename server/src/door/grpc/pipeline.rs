@@ -40,6 +40,8 @@ pub struct Pipeline {
     over: watch::Receiver<bool>,
     /// When the stream ends with or without its replies, once the server has stopped leading.
     cutoff: Option<Instant>,
+    /// The server closed the input, so the client may have sent more.
+    owes_last: bool,
     durable: watch::Receiver<CommitSeq>,
     durable_seq: CommitSeq,
     unread: vec::IntoIter<pb::Request>,
@@ -58,6 +60,7 @@ impl Pipeline {
             durable: lanes.engine.journal.durable.subscribe(),
             over: lanes.engine.over.subscribe(),
             cutoff: None,
+            owes_last: false,
             arrived: Instant::now(),
             durable_seq: CommitSeq::default(),
             lanes,
@@ -91,7 +94,7 @@ impl Pipeline {
             if self.input.is_none() && self.unread.len() == 0 {
                 self.lanes.abandon_idle();
                 if deadline.is_none() && self.lanes.count == 0 {
-                    return self.failure.take().map(Err);
+                    return self.end();
                 }
             }
             let waits_for_journal = deadline.is_some();
@@ -108,7 +111,8 @@ impl Pipeline {
                     ended => (self.input, self.failure) = (None, ended.err()),
                 },
                 () = async { drop(self.over.wait_for(|over| *over).await) }, if self.cutoff.is_none() => {
-                    (self.input, self.cutoff) = (None, Some(Instant::now() + GOODBYE_WAIT / 2));
+                    self.owes_last = self.input.take().is_some();
+                    self.cutoff = Some(Instant::now() + GOODBYE_WAIT / 2);
                     self.held.iter_mut().for_each(|held| held.deadline = self.arrived);
                 }
                 () = async { sleep_until(deadline.unwrap_or_else(Instant::now).into()).await }, if deadline.is_some() => {
@@ -119,6 +123,17 @@ impl Pipeline {
                 }
             }
         }
+    }
+
+    /// Everything that was read has been answered.
+    fn end(&mut self) -> Option<Result<EncodedBatch, Status>> {
+        if std::mem::take(&mut self.owes_last) {
+            return Some(Ok(EncodedBatch {
+                replies: Vec::new(),
+                last: true,
+            }));
+        }
+        self.failure.take().map(Err)
     }
 
     fn has_room(&self) -> bool {
@@ -223,6 +238,9 @@ impl Pipeline {
             replies.push(reply);
         }
         self.due_bytes -= total;
-        EncodedBatch { replies }
+        EncodedBatch {
+            replies,
+            last: false,
+        }
     }
 }

@@ -12,7 +12,7 @@ use hmhybrid_wire::{Connection, TxStatus};
 use postgres_protocol::message::frontend;
 
 use super::{
-    message::{HEADER_BYTES, violation},
+    message::{HEADER_BYTES, framed, violation},
     outlet::Outlet,
     prepared::Prepared,
 };
@@ -110,8 +110,7 @@ impl Backend {
     pub fn queue_closes(&mut self) {
         for name in std::mem::take(&mut self.closed) {
             self.prepared.remove(&name);
-            let length = (name.len() as u32 + 6).to_be_bytes();
-            self.queue(&[b"C", &length[..], b"S", &name, b"\0"].concat(), false);
+            self.queue(&framed(b'C', &[b"S", &name, b"\0"]), false);
         }
     }
 

@@ -14,7 +14,7 @@ use super::{
 };
 use crate::limits::{MAX_PREPARED, MAX_PREPARED_BYTES};
 
-const STATEMENTS: usize = 0;
+pub const STATEMENTS: usize = 0;
 pub const PORTALS: usize = 1;
 
 fn taken(code: Code, what: &str, name: &[u8]) -> Error {

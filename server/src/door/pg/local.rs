@@ -8,6 +8,7 @@ use hmhybrid_value::{Code, Error};
 
 use super::{
     codec,
+    extended::PORTALS,
     prepared::{Bound, Origin},
     reply,
     session::{Handled, Session},
@@ -191,6 +192,6 @@ impl Session<'_> {
     pub fn end_transaction(&mut self) {
         self.tx = Transaction::default();
         self.portals.clear();
-        self.held_bytes[1] = 0;
+        self.held_bytes[PORTALS] = 0;
     }
 }

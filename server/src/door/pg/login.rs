@@ -143,7 +143,8 @@ async fn admit(
             service.config.database()
         )));
     }
-    if given("replication").is_some() {
+    let is_off = |value: &str| ["false", "off", "no", "0"].contains(&&*value.to_ascii_lowercase());
+    if given("replication").is_some_and(|value| !is_off(value)) {
         return Err(Error::new(
             Code::NOT_SUPPORTED,
             "replication does not go through hmhybrid",

@@ -168,3 +168,10 @@ impl<'a> Message<'a> {
         }
     }
 }
+
+/// A message of our own, for PostgreSQL.
+pub fn framed(tag: u8, parts: &[&[u8]]) -> Vec<u8> {
+    let body = parts.concat();
+    let length = (body.len() + size_of::<u32>()) as u32;
+    [&[tag], &length.to_be_bytes()[..], &body].concat()
+}

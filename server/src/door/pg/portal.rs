@@ -91,6 +91,7 @@ impl Session<'_> {
                 self.run_queue(false).await?;
                 self.check_alive()?;
                 self.note_draws(&bound);
+                self.outlet.note_statement(|| call.target.clone());
                 let mut tried = self.try_in_memory(&mut [call], false).await;
                 tried.finished?;
                 let Some(answer) = tried.answers.pop() else {

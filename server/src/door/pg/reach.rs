@@ -58,7 +58,13 @@ pub fn reach(words: &[String]) -> Reach {
             Reach::ReadsAny
         }
         "declare" if !writes() => Reach::ReadsAny,
-        "copy" if has(&["stdout"]) && !writes() => Reach::ReadsAny,
+        "copy"
+            if words.windows(2).any(|pair| pair == ["to", "stdout"])
+                && !has(&["stdin"])
+                && !writes() =>
+        {
+            Reach::ReadsAny
+        }
         _ => Reach::Anything,
     }
 }
@@ -67,14 +73,9 @@ pub fn reach(words: &[String]) -> Reach {
 pub fn stands_alone(sql: &str) -> bool {
     let words: Vec<String> = sql::words(sql).take(4).collect();
     let first = words.first().map_or("", String::as_str);
-    let special = [
-        "concurrently",
-        "database",
-        "tablespace",
-        "system",
-        "subscription",
-    ];
+    let second = words.get(1).map_or("", String::as_str);
+    let special = ["database", "tablespace", "system", "subscription"];
     ["begin", "start", "vacuum", "discard", "reindex", "cluster"].contains(&first)
         || ["create", "drop", "alter"].contains(&first)
-            && words.iter().any(|word| special.contains(&word.as_str()))
+            && (special.contains(&second) || words.iter().any(|word| word == "concurrently"))
 }

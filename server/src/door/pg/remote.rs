@@ -8,8 +8,10 @@ use hmhybrid_wire::TxStatus;
 
 use super::{
     backend::Report,
+    extended::STATEMENTS,
     local::cancelled,
     message::Reader,
+    message::framed,
     prepared::{Bound, Origin, Portal, Prepared},
     reach::{Reach, reach, stands_alone},
     session::{Fault, Handled, Session},
@@ -42,7 +44,7 @@ impl Session<'_> {
         if said(&["DEALLOCATE ALL", "DISCARD ALL"]) {
             self.statements.retain(|name, _| name.is_empty());
             self.backend.prepared.retain(|name, _| name.is_empty());
-            self.held_bytes[0] = 0;
+            self.held_bytes[STATEMENTS] = 0;
         }
         self.tx.remote = self.backend.status() != TxStatus::Idle;
         self.tx.explicit |= self.tx.remote && said(&["BEGIN", "START TRANSACTION"]);
@@ -329,18 +331,9 @@ impl Session<'_> {
                 self.backend.ensure_prepared(statement, false);
                 self.backend.queue(bind, false);
                 let portal = Reader(&bind[super::message::HEADER_BYTES..]).string()?;
-                let length = (portal.len() as u32 + 9).to_be_bytes();
-                self.backend.queue(
-                    &[
-                        b"E",
-                        &length[..],
-                        portal,
-                        b"\0",
-                        &(max_rows as u32).to_be_bytes(),
-                    ]
-                    .concat(),
-                    true,
-                );
+                let limit = (max_rows as u32).to_be_bytes();
+                self.backend
+                    .queue(&framed(b'E', &[portal, b"\0", &limit]), true);
             }
         }
         self.drain().await.map(drop)

@@ -6,6 +6,7 @@ use hmhybrid_files::tokens;
 use pgwire::messages::response::EmptyQueryResponse;
 
 use super::{
+    message::framed,
     prepared::{self, Bound, Origin, Portal, Role},
     reply,
     session::{Handled, Session},
@@ -81,9 +82,7 @@ impl Session<'_> {
         }
         if steps.len() < texts.len() {
             self.approach(&texts, &[], true).await?;
-            let length = (bytes.len() as u32 + 5).to_be_bytes();
-            self.backend
-                .queue(&[b"Q", &length[..], bytes, b"\0"].concat(), true);
+            self.backend.queue(&framed(b'Q', &[bytes, b"\0"]), true);
             return self.finish_forwarded(&texts).await;
         }
         for step in steps {

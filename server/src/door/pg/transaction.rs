@@ -120,9 +120,7 @@ impl Session<'_> {
             _ => None,
         };
         match control {
-            Control::Begin(_) if self.has_failed() => {
-                Err(self.tx.untold.take().unwrap_or_else(failed_earlier).into())
-            }
+            Control::Begin(_) if self.has_failed() => self.check_alive(),
             Control::Begin(tag) => {
                 // If one of them fails, this BEGIN never happens.
                 self.run_queue(false).await?;

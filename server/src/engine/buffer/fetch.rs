@@ -261,10 +261,7 @@ impl Engine {
             let batch = buffering.next_batch().await;
             let rows = batch.rows.lock().0.clone();
             let fetched = self.fetch_rows(&mut link, batch.layout, &rows).await;
-            match &fetched {
-                Ok(()) => trouble.clear(),
-                Err(error) => trouble.note(error),
-            }
+            trouble.watch(fetched.clone());
             {
                 let by_row = &mut buffering.fetches.queue.lock().by_row;
                 for id in rows {
