@@ -4,6 +4,7 @@
 //!
 //! | module | job |
 //! |---|---|
+//! | `limits`, `settings` | every ceiling; what the user can set |
 //! | `schema`, `row`, `expr` | tables, rows and compiled expressions |
 //! | `store` | rows and indexes in memory |
 //! | `sql`, `template`, `plan` | from text to plan |
@@ -11,6 +12,7 @@
 //! | `journal`, `flush` | from commit to durable to the user's tables |
 //! | `txn` | runs plans against the store |
 //! | `engine` | routes, forwards, and keeps memory true |
+//! | `archive` | joins the archive crate to the engine |
 //! | `door`, `lifecycle` | gRPC, the PostgreSQL protocol and HTTP; standing by, leading and stopping |
 //! | `survey` | what patterns would need, found without serving |
 
@@ -35,8 +37,8 @@ pub mod survey;
 mod template;
 mod txn;
 
-pub use archive::ArchiveSettings;
 pub use flush::operator::{RefusedAction, RefusedReport, RefusedTransaction, RowChange, refused};
+pub use hmhybrid_archive::ArchiveSettings;
 pub use hmhybrid_buffer::PolicyKind;
 pub use hmhybrid_files::Pattern;
 pub use hmhybrid_value::{Code, Error, Result};

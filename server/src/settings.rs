@@ -5,14 +5,12 @@ use std::{
     time::Duration,
 };
 
+use hmhybrid_archive::ArchiveSettings;
 use hmhybrid_buffer::PolicyKind;
 use hmhybrid_files::Pattern;
 use hmhybrid_value::{Code, Error, Result};
 
-use crate::{
-    archive::ArchiveSettings,
-    limits::{MAX_CLIENTS, MAX_PATTERNS, MIN_MEMORY_BYTES},
-};
+use crate::limits::{MAX_CLIENTS, MAX_PATTERNS, MIN_MEMORY_BYTES};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Durability {

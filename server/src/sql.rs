@@ -43,7 +43,9 @@ pub fn classify(sql: &str) -> Result<Kind> {
         }
         // Under another role, the server could no longer ask what later statements touch.
         ["set" | "reset" | "show", ..]
-            if !first.contains(&"role") && !first.contains(&"authorization") =>
+            if !words(sql)
+                .take(4)
+                .any(|word| word == "role" || word.ends_with("authorization")) =>
         {
             Ok(Kind::Local)
         }

@@ -14,14 +14,14 @@ use serde::Serialize;
 use sqlx::{PgConnection, postgres::types::Oid};
 
 use crate::{
-    engine::{Compiled, Compiler},
+    engine::{Compiled, Compiler, LOCKED_OUTSIDE, UNFOLLOWABLE},
     limits::LOCK_WAIT,
     plan::{Action, Claim, Plan},
     postgres::{Database, Hosts, catalog, definition, load, pg_error},
     row::Row,
     schema::{ColumnId, IndexPart, TableDef, TableOid},
     settings::Settings,
-    store::{Form, Index, IndexSpec, Key, LayoutId, RowId, Table, allocated, in_tree},
+    store::{Form, Index, IndexSpec, Key, LayoutId, RowId, Table, allocated, in_tree, stub_bytes},
 };
 
 /// About this much of each table is read.
@@ -163,10 +163,8 @@ fn obstacle(plan: &Plan, needs: &BTreeMap<TableOid, Need>) -> Option<String> {
     let locks_rows = matches!(plan.action, Action::Select(_, Some(_)));
     plan.tables.iter().enumerate().find_map(|(at, table)| {
         let why = match needs.get(&table.def.oid) {
-            None => "has no primary key by which to follow outside writes",
-            Some(need) if locks_rows && at == 0 && !need.owned => {
-                "is open to outside writers, so its rows are locked in PostgreSQL"
-            }
+            None => UNFOLLOWABLE,
+            Some(need) if locks_rows && at == 0 && !need.owned => LOCKED_OUTSIDE,
             Some(_) => return None,
         };
         Some(format!("table \"{}\" {why}", table.def.name))
@@ -247,20 +245,6 @@ impl Need {
             indexes: self.indexes.len(),
             index_bytes: (index_bytes + rows * size_of::<Row>() as f64) as u64,
         }
-    }
-}
-
-/// A stub has the indexed columns, less their trailing zeros. A short one lies in the row's slot.
-fn stub_bytes(def: &TableDef, indexed: &BTreeSet<ColumnId>, row: &[u8]) -> usize {
-    let cells = indexed.iter().filter_map(|&c| def.field(c).raw(row));
-    let packed = |cell: &[u8]| {
-        cell.iter()
-            .rposition(|&byte| byte != 0)
-            .map_or(1, |last| last + 2)
-    };
-    match cells.map(packed).sum() {
-        ..=8 => 0,
-        bytes => allocated(bytes),
     }
 }
 

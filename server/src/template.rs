@@ -11,6 +11,8 @@ use hmhybrid_value::{Type, Value};
 const OPERATOR_CHARACTERS: &str = "+-*/<>=~!@#%^&|`?";
 /// Only after one of these does a sign at an operator's end belong to it.
 const UNUSUAL_CHARACTERS: [char; 10] = ['~', '!', '@', '#', '%', '^', '&', '|', '`', '?'];
+/// PostgreSQL refuses a longer operator. Looking no further keeps a run of signs linear.
+const MAX_OPERATOR_BYTES: usize = 63;
 /// Reserved words after which a minus sign starts a value.
 const BEFORE_VALUE: [&str; 10] = [
     "select", "where", "and", "or", "when", "then", "else", "limit", "offset", "between",
@@ -79,6 +81,7 @@ fn symbol_length(rest: &[Token<'_>]) -> usize {
     };
     let mut length = 1 + rest
         .windows(2)
+        .take(MAX_OPERATOR_BYTES)
         .take_while(|pair| pair[0].end() == pair[1].offset && same_sort(&pair[1]))
         .count();
     if !rest[..length]

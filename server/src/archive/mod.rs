@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use futures_util::{FutureExt, future::BoxFuture};
-pub use hmhybrid_archive::ArchiveSettings;
 use hmhybrid_archive::{Host, Pause};
 use hmhybrid_value::Result;
 use hmhybrid_wire::Connection;

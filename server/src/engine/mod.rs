@@ -50,6 +50,7 @@ pub use matching::{Argument, Match};
 pub use meter::{Ending, Timing};
 pub use once::Key;
 pub use relay::Parts;
+pub use state::{LOCKED_OUTSIDE, UNFOLLOWABLE};
 pub use status::{IndexReport, StatementReport, Status, TableMode, TableReport};
 pub use trace::{ClientId, Recording, Traced};
 pub use transaction::{End, Isolation, Transaction};

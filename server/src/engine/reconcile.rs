@@ -11,7 +11,7 @@ use std::{
 use hmhybrid_value::Result;
 use sqlx::PgConnection;
 
-use super::{Compiled, Compiler, Engine, buffer::Declined};
+use super::{Compiled, Compiler, Engine, UNFOLLOWABLE, buffer::Declined};
 use crate::{
     limits::{INDEX_BUILD_ROWS, MAX_RECONCILE_INTERVAL, QUIET_WAIT, RECONCILE_INTERVAL},
     plan::Claim,
@@ -19,8 +19,6 @@ use crate::{
     schema::{TableDef, TableOid},
     store::{IndexSpec, Table},
 };
-
-const UNFOLLOWABLE: &str = "has no primary key by which to follow outside writes";
 
 /// What the statements need of one table.
 pub(super) struct Need {

@@ -22,6 +22,9 @@ use crate::{
     txn::{Linked, Scratch, Sequences},
 };
 
+pub const UNFOLLOWABLE: &str = "has no primary key by which to follow outside writes";
+pub const LOCKED_OUTSIDE: &str = "is open to outside writers, so its rows are locked in PostgreSQL";
+
 pub struct Cached {
     pub id: TableId,
     /// What its triggers guarantee.
@@ -237,10 +240,7 @@ impl State {
                     "is catching up with changes made in PostgreSQL",
                 ));
             } else if locked && cached.is_followed() {
-                return Err(because(
-                    table,
-                    "is open to outside writers, so its rows are locked in PostgreSQL",
-                ));
+                return Err(because(table, LOCKED_OUTSIDE));
             } else if locked || table.claim > Claim::Read {
                 gates.push((table.def.oid, cached.gate.clone()));
             }

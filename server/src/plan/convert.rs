@@ -84,7 +84,9 @@ impl Planner<'_> {
                     .stored_sql(Scope::of_domain(*base), &check.sql)
                     .and_then(|typed| {
                         reject(&[(
-                            typed.expr.any(&mut |e| *e == Expr::Now) || typed.expr.is_volatile(),
+                            typed.expr.any(&mut |e| *e == Expr::Now)
+                                || typed.expr.is_volatile()
+                                || typed.expr.has_op(|op| op.sub().is_some()),
                             "this condition",
                         )])?;
                         self.coerce(typed, Type::Bool)

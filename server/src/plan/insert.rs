@@ -169,7 +169,7 @@ impl Planner<'_> {
         let ast::OnConflictAction::DoUpdate(update) = action else {
             return Ok(None);
         };
-        let set = self.set_clause(&update.assignments, false)?;
+        let set = self.set_clause(&update.assignments)?;
         let condition = update
             .selection
             .as_ref()

@@ -40,7 +40,7 @@ impl Planner<'_> {
     pub(super) fn update(&mut self, update: &ast::Update) -> Planned<Action> {
         reject(&[(update.from.is_some(), "UPDATE with FROM")])?;
         let from = self.written(&update.table)?;
-        let set = self.set_clause(&update.assignments, false)?;
+        let set = self.set_clause(&update.assignments)?;
         let target = self.target(from, update.selection.as_ref(), &update.returning)?;
         self.plan_writes(Writes {
             updated: Some(set.changing.clone()),
@@ -126,11 +126,7 @@ impl Planner<'_> {
         expr.map_err(|halt| halt.within(format!("default of \"{}\"", def.name)))
     }
 
-    pub(super) fn set_clause(
-        &mut self,
-        assignments: &[ast::Assignment],
-        guarded: bool,
-    ) -> Planned<Set> {
+    pub(super) fn set_clause(&mut self, assignments: &[ast::Assignment]) -> Planned<Set> {
         let mut values = Assignments::new();
         for assignment in assignments {
             let (names, exprs) = match (&assignment.target, &assignment.value) {
@@ -150,7 +146,7 @@ impl Planner<'_> {
         values.sort_by_key(|(column, _)| *column);
         let values = values
             .into_iter()
-            .map(|(column, expr)| (column, self.hoist_under(expr, guarded)))
+            .map(|(column, expr)| (column, self.hoist(expr)))
             .collect();
         self.set(TARGET, values)
     }

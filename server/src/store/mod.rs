@@ -12,6 +12,7 @@ mod table;
 
 pub use index::Index;
 pub use spec::{Form, IndexSpec, Key};
+pub use stub::stub_bytes;
 pub use table::{IndexId, Table};
 
 /// A transaction's place in commit order.

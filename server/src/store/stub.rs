@@ -42,3 +42,11 @@ pub fn unpack(def: &TableDef, columns: &BTreeSet<ColumnId>, mut stub: &[u8]) -> 
         Some((column, stub.split_off(..header.checked_sub(1)?)?))
     }))
 }
+
+/// What the row's stub would allocate. A short one lies in the row's slot.
+pub fn stub_bytes(def: &TableDef, columns: &BTreeSet<ColumnId>, row: &[u8]) -> usize {
+    match pack(def, columns, row).len() {
+        ..=8 => 0,
+        bytes => super::allocated(bytes),
+    }
+}
