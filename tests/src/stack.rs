@@ -83,6 +83,15 @@ impl Setup {
         self
     }
 
+    /// Adds the collation `linguistic`: ICU's, or the C library's if PostgreSQL was built without.
+    pub fn linguistic(mut self) -> Setup {
+        let create = r#"DO $$ BEGIN CREATE COLLATION linguistic FROM "und-x-icu";
+            EXCEPTION WHEN undefined_object THEN CREATE COLLATION linguistic (locale = 'en_US.UTF-8');
+            END $$;"#;
+        self.schema.insert_str(0, create);
+        self
+    }
+
     pub async fn start(self) -> Stack {
         self.start_on(Postgres::shared().await).await
     }

@@ -97,7 +97,7 @@ async fn a_malformed_address_is_refused() {
         ":7432",
         "127.0.0.1",
         "127.0.0.1:99999",
-        "https://127.0.0.1:1",
+        "ftp://127.0.0.1:1",
     ] {
         let error = Client::connect(address).await.unwrap_err();
         assert_eq!(error.message(), "invalid server address", "{address}");

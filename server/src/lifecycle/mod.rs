@@ -50,8 +50,8 @@ fn boxed(
 ) -> BoxFuture<'_, Result<()>> {
     Box::pin(async move {
         settings.check()?;
-        let hosts = Hosts::of(&settings)?;
         hmhybrid_archive::Setup::check(&settings.archive)?;
+        let hosts = Hosts::of(&settings)?;
         let doors = Doors::open(&settings, &hosts).await?;
         if let Some(file) = &settings.learn {
             Engine::claim_lesson_file(file)?;

@@ -10,7 +10,7 @@ use std::{
 
 use hmhybrid_value::{Result, Value};
 use hmhybrid_wire::Home;
-use sqlx::PgConnection;
+use sqlx::{PgConnection, postgres::types::Oid};
 
 use super::{at, load::ByKey, pg_error, run};
 use crate::{
@@ -134,11 +134,15 @@ pub async fn take(
                     only,
                     ..ByKey::new(table, &texts)
                 };
-                Delta::Rows {
-                    keys,
-                    rows: query.run(conn).await?,
-                    only: only.cloned(),
-                    flushed,
+                let rows = query.run(conn).await?;
+                match rows.is_empty() && is_rewritten(conn, table).await? {
+                    true => Delta::Everything,
+                    false => Delta::Rows {
+                        keys,
+                        rows,
+                        only: only.cloned(),
+                        flushed,
+                    },
                 }
             }
             None => Delta::Everything,
@@ -146,6 +150,21 @@ pub async fn take(
         deltas.insert(layout, delta);
     }
     Ok(deltas)
+}
+
+/// Whether ALTER or TRUNCATE has given the table a new file since the snapshot, to which it then
+/// looks empty. The caller has read the table, and so holds its lock.
+async fn is_rewritten(conn: &mut PgConnection, table: &TableDef) -> Result<bool> {
+    let sql = "SELECT relfilenode IS DISTINCT FROM pg_relation_filenode($2::text::regclass)
+               FROM pg_class WHERE oid = $1";
+    let query = sqlx::query_scalar(sql)
+        .bind(Oid(table.oid.0))
+        .bind(&table.sql_name);
+    Ok(query
+        .fetch_optional(conn)
+        .await
+        .map_err(pg_error)?
+        .unwrap_or(true))
 }
 
 fn key(table: &TableDef, texts: &[String]) -> Option<Key> {

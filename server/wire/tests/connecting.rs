@@ -77,7 +77,10 @@ async fn a_closed_port_is_named() {
 
 #[tokio::test]
 async fn another_protocol_or_silence_fails_to_connect() {
-    for (greeting, cause) in [("HTTP/1.1 400 No\r\n\r\n", "bytes"), ("", "no answer")] {
+    for (greeting, cause) in [
+        ("HTTP/1.1 400 No\r\n\r\n", "not answer as PostgreSQL"),
+        ("", "no answer"),
+    ] {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let url = format!("postgres://app@{}/shop", listener.local_addr().unwrap());
         let serve = async {

@@ -107,7 +107,7 @@ async fn sql_keeps_its_meaning_when_it_is_cut_up() {
 #[tokio::test]
 async fn statistics_prune_what_cannot_qualify_and_nothing_else() {
     let schema =
-        "CREATE TABLE m (part int, n int, x float8, word text COLLATE \"und-x-icu\", day date);
+        "CREATE TABLE m (part int, n int, x float8, word text COLLATE linguistic, day date);
         INSERT INTO m VALUES (1, 1, 1, 'a', '2001-01-01'), (1, 5, 'NaN', 'B', '2001-01-09'),
             (2, -9, '-Infinity', 'c', current_date), (2, NULL, -1, 'D', 'infinity'),
             (3, NULL, NULL, NULL, NULL)";

@@ -14,7 +14,7 @@ const CACHE_BYTES: u64 = 160 << 10;
 
 /// `pad` makes the tables large beside the cache and the work space, and no query reads it.
 fn schema(rng: &mut Rng) -> String {
-    let columns = "id int PRIMARY KEY, k int, x float8, n numeric, word text COLLATE \"und-x-icu\",
+    let columns = "id int PRIMARY KEY, k int, x float8, n numeric, word text COLLATE linguistic,
                    at timestamptz, pad text";
     let fill = |rows| {
         format!(

@@ -22,7 +22,7 @@ async fn columns_are_added_dropped_and_renamed() {
         "ADD doubled int GENERATED ALWAYS AS (id * 2 + size) STORED",
         "DROP note, ADD note text DEFAULT 'another'",
         "RENAME at TO \"When\"",
-        "ALTER note TYPE varchar COLLATE \"und-x-icu\"",
+        "ALTER note TYPE varchar COLLATE linguistic",
     ];
     for change in changes {
         tier.on_both(&format!("ALTER TABLE event {change}")).await;
@@ -115,7 +115,7 @@ async fn a_new_collation_voids_the_statistics() {
     let tier = half_archived(schema).await;
     let sql = "SELECT * FROM event WHERE word > 'c'";
     assert_eq!(tier.agrees(sql).await.pruned, 1);
-    tier.on_both("ALTER TABLE event ALTER word TYPE text COLLATE \"und-x-icu\"")
+    tier.on_both("ALTER TABLE event ALTER word TYPE text COLLATE linguistic")
         .await;
     assert_eq!(tier.agrees(sql).await.rows, 1);
 }

@@ -56,7 +56,7 @@ impl Tier {
         change: impl FnOnce(&mut ArchiveSettings),
     ) -> Tier {
         let folder = tempfile::tempdir().unwrap();
-        let setup = setup.reference().settings(|settings| {
+        let setup = setup.reference().linguistic().settings(|settings| {
             settings.archive.store = folder.path().display().to_string();
             settings.archive.fragment_bytes = Some(4096);
             change(&mut settings.archive);

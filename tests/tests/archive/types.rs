@@ -35,7 +35,7 @@ const SAMPLES: &[(&str, &[&str])] = &[
     ("numeric(5, 2)", &["NaN", "1.1"]),
     ("money", &["-12.34"]),
     ("text", &["", "\\N", "tab\there\r\n\\.\n", "é🦀 ' \"", " "]),
-    ("text COLLATE \"und-x-icu\"", &["a", "B", "ä"]),
+    ("text COLLATE linguistic", &["a", "B", "ä"]),
     ("char(4)", &["a", ""]),
     ("varchar(3)", &["ab "]),
     ("\"char\"", &["x", ""]),

@@ -3,7 +3,7 @@
 use std::cell::Cell;
 
 use hmhybrid_client::proto::TableMode;
-use hmhybrid_tests::{Fault, Message, Setup, Stack, call, eventually, sql};
+use hmhybrid_tests::{Fault, Message, Setup, Stack, call, eventually, in_time, sql};
 
 use crate::bank::{SCHEMA, assert_settled, balance, bank, bank_with, mode};
 
@@ -191,4 +191,32 @@ async fn changes_that_go_uncaptured_during_a_load_are_not_missed() {
     });
     stack.wait_for_memory("balance").await;
     assert_eq!(balance(&stack, 1).await, 7);
+}
+
+#[tokio::test]
+async fn a_rewrite_during_a_round_loses_no_row() {
+    let stack = followed(bank()).proxy().start().await;
+    let by_key = Message::any("FROM ONLY public.account WHERE");
+    let mut trap = stack.proxy().trap(by_key, Fault::Delay);
+    let direct = &stack.direct;
+    direct
+        .run("UPDATE account SET balance = 1 WHERE id = 1")
+        .await;
+    trap.sprung().await;
+    direct
+        .run("ALTER TABLE account ALTER balance TYPE int")
+        .await;
+    drop(trap);
+    // With no pause, since the wrong rows would last only until the schema is next checked.
+    let watch = async {
+        loop {
+            let rows = stack.run(call!("accounts")).await;
+            let rows: Vec<(i32, String, i64)> = rows.decode().unwrap();
+            assert_eq!(rows.len(), 3, "{rows:?}");
+            if rows.contains(&(1, "ada".into(), 1)) {
+                return;
+            }
+        }
+    };
+    in_time("the change", watch).await;
 }

@@ -35,6 +35,13 @@ async fn forwarded_reads_see_pending_writes() {
     stack
         .register(&[("ranks", "SELECT id, sum(balance) OVER () FROM account")])
         .await;
+    // PostgreSQL can be built without XML.
+    let sql_in_text = match stack.direct.try_run("SELECT xml '<a/>'").await {
+        Ok(_) => "SELECT query_to_xml('TABLE nested', true, true, '')",
+        Err(_) => {
+            "SELECT word FROM ts_stat('SELECT to_tsvector(n::text) FROM nested n') ORDER BY 1"
+        }
+    };
     for read in [
         sql!("SELECT 301::the_total"),
         call!("ranks"),
@@ -45,7 +52,7 @@ async fn forwarded_reads_see_pending_writes() {
         sql!("SELECT public.\"total\"()"),
         sql!("TABLE calling"),
         sql!("SELECT U&\"t\\006Ftal\"()"),
-        sql!("SELECT query_to_xml('TABLE nested', true, true, '')"),
+        sql!(sql_in_text),
         sql!("INSERT INTO snapshot DEFAULT VALUES RETURNING *"),
         sql!("CREATE TABLE copied AS TABLE account"),
         sql!("SELECT * INTO selected FROM account"),
