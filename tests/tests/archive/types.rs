@@ -9,6 +9,8 @@ const USER_TYPES: &str = r#"
     CREATE TYPE mood AS ENUM ('sad', 'ok', 'so, "so"');
     CREATE TYPE pair AS (n int, label text);
     CREATE DOMAIN price AS numeric(8, 2) CHECK (VALUE >= 0);
+    DO $$ BEGIN PERFORM xml '<a/>'; CREATE DOMAIN markup AS xml;
+    EXCEPTION WHEN feature_not_supported THEN CREATE DOMAIN markup AS text; END $$;
     CREATE SCHEMA aside; CREATE TABLE aside.thing ();"#;
 
 /// Each type, with literals of it.
@@ -62,7 +64,7 @@ const SAMPLES: &[(&str, &[&str])] = &[
     ),
     ("json", &["{ \"a\":1,\n\"a\": 1.0 }", "null"]),
     ("jsonb", &["{\"a\": [1.10, \"\\\\\"]}"]),
-    ("xml", &["text <b>and</b> more"]),
+    ("markup", &["text <b>and</b> more"]),
     ("inet", &["10.0.0.1/8", "::1"]),
     ("varbit", &["101", ""]),
     ("box", &["(0.1,0.2),(1e300,4)"]),
