@@ -213,6 +213,9 @@ pub const OTHER_HOSTS_WAIT: Duration = Duration::from_millis(500);
 pub const PRIMARY_WAIT: Duration = Duration::from_secs(4);
 /// Between looks for a new primary, while renewals are overdue.
 pub const FAILOVER_INTERVAL: Duration = Duration::from_millis(500);
+/// For a load or a recovery that was under way during an outage, before the term begins anew.
+/// Longer than an append takes to give up on a dead connection.
+pub const STRANDED_WAIT: Duration = Duration::from_secs(15);
 /// For the journal to make a commit durable.
 pub const DURABLE_WAIT: Duration = Duration::from_secs(15);
 /// For a flush, room in the backlog, a paused table or a free connection.

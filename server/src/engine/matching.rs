@@ -10,8 +10,9 @@ use hmhybrid_value::Type;
 
 use super::{Compiled, Compiler, Engine};
 use crate::{
-    limits::{MAX_PATTERNS, MAX_VARIANTS},
+    limits::{MAX_PATTERNS, MAX_VARIANTS, TURN_WAIT},
     plan::Plan,
+    postgres::within,
     template::{Filling, Template},
 };
 
@@ -155,7 +156,8 @@ impl Engine {
                     Compiler::new(&mut session, conn, &self.settings.write_through).await?;
                 compiler.compile(&name, &pattern.sql, false, oids).await
             };
-            let variant = compile.await.ok()?;
+            let variant = within(TURN_WAIT, compile).await;
+            let variant = link.settle(variant).ok()?;
             let mut state = self.state.write();
             if !pattern.outdated.load(Ordering::Relaxed) {
                 state.define(Arc::new(variant));

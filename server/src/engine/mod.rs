@@ -230,6 +230,16 @@ impl Engine {
         }
     }
 
+    /// Waits out the changes to the statements or the tables that are under way.
+    pub async fn await_admin(&self) {
+        drop(self.admin.lock().await);
+    }
+
+    /// Gives `work` up at the end of the term, after which nothing reads what it leaves.
+    pub async fn in_term<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
+        self.unless_over(work).await.ok_or_else(stopping)?
+    }
+
     /// Frees the tables now, since requests may hold on to the engine while the next one loads.
     pub fn abandon(&self) {
         self.retire("the server no longer leads", |_, _| true);

@@ -3,18 +3,18 @@
 //! Invariant: guards are lifted only after the journal is empty, so no outside write meets a
 //! pending one.
 
-use std::time::Instant;
+use std::{future::pending, time::Instant};
 
 use hmhybrid_value::{Error, Result};
 use tokio::sync::mpsc;
 
 use crate::{
     flush::{Flusher, Refusal},
-    limits::{RETRY_PAUSE, TURN_WAIT},
+    limits::{DRAIN_WAIT, RETRY_PAUSE, TURN_WAIT},
     postgres::{
         Database, Link, install, is_transient,
         lease::{Candidate, Lease, candidates_link, is_lost},
-        triggers,
+        triggers, within,
     },
     store::CommitSeq,
 };
@@ -34,9 +34,13 @@ impl Tenure {
     pub async fn begin(database: Database, candidate: &Candidate<'_>) -> Result<Tenure> {
         let home = database.home;
         let mut link = candidates_link(&database, "SET lock_timeout = 0");
-        if !install::is_installed(link.get().await?, home).await? {
-            install::migrate(link.get().await?, home).await?;
-        }
+        let first_start = async {
+            match install::is_installed(link.get().await?, home).await? {
+                true => Ok(()),
+                false => install::migrate(link.get().await?, home).await,
+            }
+        };
+        within(TURN_WAIT, first_start).await?;
         link = database.link("SET lock_timeout = 0");
         let (fatal, mut lost) = mpsc::channel(1);
         let lease = Lease::acquire(&database, candidate, fatal).await?;
@@ -50,6 +54,7 @@ impl Tenure {
         let recovered = tokio::select! {
             recovered = recover => recovered,
             Some(error) = lost.recv() => Err(error),
+            error = lease.outages.clone().strand(pending::<()>) => Err(error),
         };
         let (mark, recovered) = match recovered {
             Ok(recovered) => recovered,
@@ -85,7 +90,11 @@ pub async fn lift_triggers(
     let mut lifted = Vec::new();
     let began = Instant::now();
     loop {
-        let outcome = lift_each(&mut link, lease, refusal, &mut lifted).await;
+        let outcome = within(
+            DRAIN_WAIT,
+            lift_each(&mut link, lease, refusal, &mut lifted),
+        )
+        .await;
         match link.settle(outcome) {
             Err(error)
                 if is_transient(&error) && !is_lost(&error) && began.elapsed() < TURN_WAIT =>

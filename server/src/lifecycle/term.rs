@@ -90,6 +90,7 @@ impl Term<'_> {
         let outcome = tokio::select! {
             outcome = serving => outcome,
             Some(lost) = lost.recv() => Err(lost),
+            error = lease.outages.clone().strand(|| engine.await_admin()) => Err(error),
             Some(ended) = tasks.join_next() => Err(ended.unwrap_or_else(panicked)),
         };
         engine.refuse_calls();

@@ -15,11 +15,11 @@ use std::{
 use hmhybrid_value::{Code, Error, Result};
 use hmhybrid_wire::Home;
 use sqlx::{AssertSqlSafe, PgConnection, Row};
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{mpsc, oneshot, watch};
 
-use super::{Database, Link, Trouble, at, pg_error, primary::failed_over, run, within};
+use super::{Database, Link, Trouble, at, pg_error, primary::failed_over, run, silent, within};
 use crate::{
-    limits::{CONNECT_WAIT, FAILOVER_INTERVAL, RETRY_PAUSE},
+    limits::{CONNECT_WAIT, FAILOVER_INTERVAL, RETRY_PAUSE, STRANDED_WAIT},
     sql::literal,
 };
 
@@ -109,9 +109,33 @@ pub fn refuse_rival(holder: &str) -> Result<()> {
     )
 }
 
+/// Breaks in the link to PostgreSQL, as the renewals show them.
+///
+/// sqlx sets no TCP keepalive, so an answer that was due during one may never come. Work that has
+/// no time limit of its own gets one from here.
+#[derive(Clone)]
+pub struct Outages(watch::Receiver<()>);
+
+impl Outages {
+    /// Resolves if `under_way`, made when an outage ends, outlasts it by [`STRANDED_WAIT`].
+    pub async fn strand<F: Future>(mut self, under_way: impl Fn() -> F) -> Error {
+        self.0.mark_unchanged();
+        while self.0.changed().await.is_ok() {
+            if tokio::time::timeout(STRANDED_WAIT, under_way())
+                .await
+                .is_err()
+            {
+                return silent(STRANDED_WAIT).context("after a break in the link");
+            }
+        }
+        std::future::pending().await
+    }
+}
+
 pub struct Lease {
     pub epoch: Epoch,
     pub validity: Arc<Validity>,
+    pub outages: Outages,
     /// Dropping it ends the renewals.
     release: oneshot::Sender<oneshot::Sender<()>>,
 }
@@ -133,7 +157,9 @@ impl Lease {
             take(&mut candidates_link(database, ""), database.home, candidate).await?;
         validity.extend(asked, length);
         let (release, released) = oneshot::channel();
+        let (regained, outages) = watch::channel(());
         let mut keeper = Keeper {
+            regained,
             link: database.link(""),
             epoch,
             length,
@@ -167,6 +193,7 @@ impl Lease {
         Ok(Lease {
             epoch,
             validity,
+            outages: Outages(outages),
             release,
         })
     }
@@ -278,22 +305,29 @@ struct Keeper {
     epoch: Epoch,
     length: Duration,
     validity: Arc<Validity>,
+    regained: watch::Sender<()>,
 }
 
 impl Keeper {
     async fn renew_forever(&mut self) -> Error {
-        let mut trouble = Trouble::new("renew the lease");
+        let (mut trouble, mut cut) = (Trouble::new("renew the lease"), false);
         loop {
             let asked = Instant::now();
             match self.set_expiry(self.length).await {
                 Ok(true) => {
+                    if std::mem::take(&mut cut) {
+                        self.regained.send_replace(());
+                    }
                     trouble.clear();
                     self.validity.extend(asked, self.length);
                     tokio::time::sleep(self.length / 6).await;
                 }
                 Ok(false) => return self.epoch.lost(),
                 Err(error) if error == failed_over() => return error,
-                Err(error) => trouble.pause(&error).await,
+                Err(error) => {
+                    cut = true;
+                    trouble.pause(&error).await;
+                }
             }
         }
     }

@@ -6,10 +6,11 @@ use futures_util::future::join_all;
 use hmhybrid_client::{Client, Options, proto::cache_client::CacheClient};
 use hmhybrid_scratch::{Postgres, free_port};
 use hmhybrid_tests::{
-    Cut, Direct, Fault, Message, Server, Setup, Stack, call, eventually, free_address, in_time, sql,
+    Cut, Direct, Fault, Message, Server, Setup, Stack, call, eventually, free_address, in_time,
+    patterns, sql,
 };
 
-use crate::bank::{TRIGGERS, balance, bank, stored_balance};
+use crate::bank::{TRIGGERS, balance, bank, bank_with, stored_balance};
 
 /// Renewed often enough to watch, and long enough not to lapse on a busy machine.
 const LEASE: Duration = Duration::from_secs(3);
@@ -285,4 +286,48 @@ async fn a_journal_that_has_lost_its_end_is_not_added_to() {
         (balance(&stack, 1).await, stored_balance(&stack, 1).await),
         (101, 101)
     );
+}
+
+#[tokio::test]
+async fn a_load_whose_answer_went_with_the_link_begins_anew() {
+    let stack = bank_with("CREATE TABLE late (id int PRIMARY KEY)");
+    let stack = stack.settings(|s| s.lease = LEASE).proxy().start().await;
+    let mut load = stack.proxy().trap(Message::any("COPY ("), Fault::Delay);
+    let late = patterns(&[("late", "SELECT * FROM late")]);
+    let (registered, ()) = tokio::join!(stack.client.register(late, false), async {
+        load.sprung().await;
+        let mut renewal = stack.proxy().trap(Message::RENEWAL, Fault::CutBefore);
+        renewal.sprung().await;
+        let anew = "SELECT epoch = 2 FROM hmhybrid.lease";
+        stack.direct.wait_for(anew).await;
+    });
+    assert_eq!(registered.unwrap_err().sqlstate(), "57P03");
+    assert_eq!(deposit(&stack.client, "a").await, 101);
+    stack.wait_for_memory("late").await;
+}
+
+#[tokio::test]
+async fn a_recovery_whose_answer_went_with_the_link_begins_anew() {
+    let mut stack = leased().proxy().lazy_flush().start().await;
+    assert_eq!(deposit(&stack.client, "a").await, 101);
+    stack.kill();
+    let journal = Message::any("sum(length(payload))");
+    let mut recovery = stack.proxy().trap(journal, Fault::Delay);
+    let mut successor = Server::spawn(stack.settings.clone());
+    recovery.sprung().await;
+    let _renewal = stack.proxy().trap(Message::RENEWAL, Fault::CutBefore);
+    let client = successor.ready().await;
+    assert_eq!(deposit(&client, "b").await, 102);
+    assert_eq!(client.status().await.unwrap().epoch, 3);
+}
+
+#[tokio::test]
+async fn a_hold_on_the_journal_goes_with_the_lease_whatever_its_name() {
+    let mut stack = leased().start().await;
+    let left_open = stack.session().await;
+    left_open
+        .run("BEGIN; LOCK hmhybrid.journal IN ROW EXCLUSIVE MODE")
+        .await;
+    stack.kill_and_restart().await;
+    left_open.try_run("COMMIT").await.unwrap_err();
 }

@@ -177,7 +177,8 @@ impl Cache for Service {
         let pattern = |pb::Pattern { name, sql, origin }| Pattern { name, sql, origin };
         let patterns: Vec<Pattern> = patterns.into_iter().map(pattern).collect();
         let done = detached(engine, async move |engine| {
-            engine.register(&patterns, replace, dry_run).await
+            let register = engine.register(&patterns, replace, dry_run);
+            engine.in_term(register).await
         });
         reply(done.await.map(|all| pb::RegisterResponse {
             statements: all.iter().map(report::statement).collect(),
@@ -189,7 +190,9 @@ impl Cache for Service {
         request: Request<pb::UnregisterRequest>,
     ) -> Reply<pb::UnregisterResponse> {
         let (engine, names) = (self.administered(&request), request.into_inner().names);
-        let done = detached(engine, async move |engine| engine.unregister(&names).await);
+        let done = detached(engine, async move |engine| {
+            engine.in_term(engine.unregister(&names)).await
+        });
         reply(done.await.map(|()| pb::UnregisterResponse {}))
     }
 
