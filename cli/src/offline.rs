@@ -11,13 +11,13 @@ use crate::output::{Output, count};
 use crate::settings::Flags;
 
 pub async fn release(flags: &Flags, out: &mut Output) -> Outcome {
-    let released = hmhybrid_server::release(&prepare(flags)?).await?;
+    let released = hmhybrid_server::release_group(&prepare(flags)?).await?;
     Ok(print(&released, out)?)
 }
 
 pub async fn uninstall(flags: &Flags, out: &mut Output) -> Outcome {
     let settings = prepare(flags)?;
-    let released = hmhybrid_server::uninstall(&settings).await?;
+    let released = hmhybrid_server::uninstall_group(&settings).await?;
     print(&released, out)?;
     if !out.is_json() {
         let group = settings.group.as_deref().unwrap_or("default");

@@ -42,5 +42,5 @@ pub use hmhybrid_archive::ArchiveSettings;
 pub use hmhybrid_buffer::PolicyKind;
 pub use hmhybrid_files::Pattern;
 pub use hmhybrid_value::{Code, Error, Result};
-pub use lifecycle::{Released, release, serve, uninstall};
+pub use lifecycle::{Released, release, release_group, serve, uninstall, uninstall_group};
 pub use settings::{AccessSettings, BufferSettings, Durability, Loading, OnProgress, Settings};

@@ -16,7 +16,7 @@ use futures_util::{
 use hmhybrid_value::{Code, Error, Result};
 use hmhybrid_wire::Connection;
 
-pub use offline::{Released, release, uninstall};
+pub use offline::{Released, release, release_group, uninstall, uninstall_group};
 
 use crate::{
     door::{Doors, Phase},

@@ -25,13 +25,23 @@ pub struct Released {
 
 /// After a crash: applies the journal and lifts the triggers, without serving. It uses the
 /// database and the group of `settings`.
-pub fn release(settings: &Settings) -> BoxFuture<'_, Result<Released>> {
+pub fn release_group(settings: &Settings) -> BoxFuture<'_, Result<Released>> {
     Box::pin(wind_up(settings, false))
 }
 
-/// Does what [`release`] does, then drops the group's schema.
-pub fn uninstall(settings: &Settings) -> BoxFuture<'_, Result<Released>> {
+/// Does what [`release_group`] does, then drops the group's schema.
+pub fn uninstall_group(settings: &Settings) -> BoxFuture<'_, Result<Released>> {
     Box::pin(wind_up(settings, true))
+}
+
+/// [`release_group`] for the default group.
+pub async fn release(database_url: &str) -> Result<Released> {
+    release_group(&Settings::new(database_url)).await
+}
+
+/// [`uninstall_group`] for the default group.
+pub async fn uninstall(database_url: &str) -> Result<Released> {
+    uninstall_group(&Settings::new(database_url)).await
 }
 
 async fn wind_up(settings: &Settings, uninstall: bool) -> Result<Released> {

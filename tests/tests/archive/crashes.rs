@@ -1,7 +1,7 @@
 //! No failure at any step loses a row or doubles one.
 
 use hmhybrid_scratch::Postgres;
-use hmhybrid_server::{Settings, uninstall};
+use hmhybrid_server::uninstall;
 use hmhybrid_tests::{Fault, Message, Stack, call, eventually};
 
 use crate::support::{EVENT_PATTERNS, EVENTS, Tier, assert_fails, files_in};
@@ -149,7 +149,7 @@ async fn uninstall_keeps_the_catalog_of_archived_rows() {
     let mut tier = Tier::of(EVENTS).await;
     tier.moved("event", "id < 50").await;
     tier.stop().await;
-    let refusal = uninstall(&Settings::new(&tier.url)).await.unwrap_err();
+    let refusal = uninstall(&tier.url).await.unwrap_err();
     assert!(
         refusal.message.contains("still holds rows of public.event"),
         "{refusal}"
@@ -158,7 +158,7 @@ async fn uninstall_keeps_the_catalog_of_archived_rows() {
     Stack::start(&mut tier).await;
     tier.restored("event").await;
     tier.stop().await;
-    uninstall(&Settings::new(&tier.url)).await.unwrap();
+    uninstall(&tier.url).await.unwrap();
     assert_eq!(
         tier.direct
             .value("SELECT to_regnamespace('hmhybrid')")

@@ -263,9 +263,7 @@ async fn a_pending_journal_is_applied_in_a_restored_copy() {
         );
         copy.direct.run(&restore).await;
     }
-    let released = hmhybrid_server::release(&hmhybrid_server::Settings::new(&copy.url))
-        .await
-        .unwrap();
+    let released = hmhybrid_server::release(&copy.url).await.unwrap();
     assert_eq!(released.transactions, 1);
     assert_eq!(copy.direct.value("SELECT t::text FROM t").await, "(1,a,b)");
 }

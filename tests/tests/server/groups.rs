@@ -1,7 +1,9 @@
 //! Groups share a database, each with tables, a journal and a lease of its own.
 
-use hmhybrid_client::Client;
-use hmhybrid_server::{Pattern, Settings, release, uninstall};
+use std::time::Duration;
+
+use hmhybrid_client::{Client, Options};
+use hmhybrid_server::{Pattern, Settings, release_group, uninstall_group};
 use hmhybrid_tests::{Server, Stack, call, eventually, patterns, sql};
 
 use crate::bank::{SCHEMA, stored_balance};
@@ -38,7 +40,7 @@ async fn tills() -> Stack {
 async fn each_group_leads_writes_and_recovers_by_itself() {
     let stack = tills().await;
     let mut settings = group(&stack, "Diary", &[JOT, RATE]);
-    settings.lease = std::time::Duration::from_secs(3);
+    settings.lease = Duration::from_secs(3);
     let folder = tempfile::tempdir().unwrap();
     settings.archive.store = folder.path().display().to_string();
     let mut server = Server::spawn(settings.clone());
@@ -150,12 +152,12 @@ async fn each_group_leads_writes_and_recovers_by_itself() {
     );
 
     drop(server);
-    let released = release(&settings).await.unwrap();
+    let released = release_group(&settings).await.unwrap();
     assert_eq!(
         (released.transactions, released.tables),
         (1, vec!["note".into(), "tariff".into()])
     );
-    uninstall(&settings).await.unwrap();
+    uninstall_group(&settings).await.unwrap();
     assert_eq!(
         stack
             .direct
@@ -268,4 +270,18 @@ async fn a_named_group_needs_no_other_and_grants_nothing() {
         stack.direct.value(functions).await,
         "hmhybrid_group_tills false"
     );
+}
+
+#[tokio::test]
+async fn a_client_does_not_follow_an_address_into_another_group() {
+    let mut stack = tills().await;
+    let other = group(&stack, "diary", &[RATE]);
+    let addresses = format!("{},{}", stack.settings.grpc_listen, other.grpc_listen);
+    let options = Options::default().failover_wait(Duration::from_secs(2));
+    let client = Client::connect_with(&addresses, options).await.unwrap();
+    let mut server = Server::spawn(other);
+    server.ready().await;
+    stack.stop().await;
+    let error = client.call(call!("rate")).await.unwrap_err();
+    assert_eq!(error.sqlstate(), "08001", "{error}");
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use hmhybrid_server::{Settings, release};
+use hmhybrid_server::release;
 use hmhybrid_tests::{Fault, Message, Server, Setup, call, eventually, sql};
 
 use crate::bank::{balance, error_of, stored_balance};
@@ -17,8 +17,8 @@ fn bank() -> Setup {
 #[tokio::test]
 async fn a_second_server_and_a_release_are_refused() {
     let stack = bank().settings(|s| s.lease = LEASE * 2).start().await;
-    let offline = Settings::new(&stack.url);
-    let (second, released) = tokio::join!(Server::spawn(stack.rival()).ended(), release(&offline));
+    let (second, released) =
+        tokio::join!(Server::spawn(stack.rival()).ended(), release(&stack.url));
     for error in [second.unwrap_err(), released.unwrap_err()] {
         assert_eq!(error.code.as_str(), "55006", "{error}");
         assert!(

@@ -193,9 +193,7 @@ async fn a_stored_statement_that_the_schema_has_broken_does_not_stop_a_start() {
 async fn a_bad_patterns_file_stops_a_start_before_it_changes_anything() {
     let mut stack = bank().start().await;
     stack.stop().await;
-    hmhybrid_server::uninstall(&hmhybrid_server::Settings::new(&stack.url))
-        .await
-        .unwrap();
+    hmhybrid_server::uninstall(&stack.url).await.unwrap();
     stack.direct.run("DROP TABLE note").await;
     let error = Server::spawn(stack.settings.clone())
         .ended()

@@ -2,7 +2,7 @@
 
 use std::pin::pin;
 
-use hmhybrid_server::{Settings, release, uninstall};
+use hmhybrid_server::{release, uninstall};
 use hmhybrid_tests::{Fault, Message, Server, Stack, Trap, call, eventually, sql, stays_pending};
 
 use crate::bank::{TRIGGERS, bank, error_of, stored_balance};
@@ -97,13 +97,13 @@ async fn after_a_crash_the_guard_stands_until_the_tables_are_released() {
         .direct
         .run("UPDATE hmhybrid.lease SET expires_at = 'epoch'")
         .await;
-    let released = release(&Settings::new(&stack.url)).await.unwrap();
+    let released = release(&stack.url).await.unwrap();
     assert_eq!(released.transactions, 1);
     assert_eq!(released.tables, ["account", "note"]);
     assert_eq!(stored_balance(&stack, 1).await, 101);
     assert_eq!(stack.direct.value(TRIGGERS).await, "0");
 
-    uninstall(&Settings::new(&stack.url)).await.unwrap();
+    uninstall(&stack.url).await.unwrap();
     assert_eq!(
         stack
             .direct
