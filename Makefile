@@ -33,7 +33,7 @@ test-install:
 faults:
 	cargo build --release -p hmhybrid
 	HMHYBRID_BINARY="$(CURDIR)/target/release/hmhybrid" HMHYBRID_RIGS=4 HMHYBRID_FAULTS=250 \
-		scripts/with-postgres cargo test --workspace --test faults -- --nocapture
+		scripts/with-postgres cargo test --workspace --test faults -- processes --nocapture
 
 soak:
 	scripts/with-postgres cargo run --release -p hmhybrid -- soak

@@ -208,3 +208,23 @@ fn parse<T, E>(
         });
     parsed.map_or_else(|| unsupported("this syntax"), Ok)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_change_of_role_passes_for_a_setting() {
+        let is_local = |sql| matches!(classify(sql), Ok(Kind::Local));
+        assert!(is_local("SET LOCAL work_mem = 64"));
+        for sql in [
+            "SET ROLE visitor",
+            "set local role visitor",
+            "SET SESSION AUTHORIZATION visitor",
+            "SET LOCAL SESSION AUTHORIZATION visitor",
+            "SET session_authorization = visitor",
+        ] {
+            assert!(!is_local(sql), "{sql}");
+        }
+    }
+}

@@ -12,6 +12,7 @@ mod cluster;
 mod containers;
 mod history;
 mod nemesis;
+mod planted;
 mod processes;
 
 use std::{env, thread};

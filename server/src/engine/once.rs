@@ -280,7 +280,7 @@ impl Engine {
         };
         match self.attempt_job(&calls, job()) {
             Ok(outcome) => {
-                turn.keep = outcome.committed;
+                turn.keep = outcome.may_have_written();
                 outcome
             }
             Err(detour) => {

@@ -1,6 +1,6 @@
-//! The arithmetic operators.
+//! The arithmetic operators on numbers.
 
-use crate::{Code, Error, Interval, Result, Type, Value};
+use crate::{Code, Error, Result, Type, Value};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Arith {
@@ -19,7 +19,6 @@ impl Arith {
             (Value::Int(a), Value::Int(b)) => self.on_integers(ty, *a, *b),
             (Value::Float(a), Value::Float(b)) => self.on_floats(ty, *a, *b),
             (Value::Numeric(a), Value::Numeric(b)) => a.apply(self, b).map(Value::Numeric),
-            (Value::Interval(a), Value::Interval(b)) => self.on_intervals(*a, *b),
             _ => Err(no_operator(self.symbol(), ty)),
         }
     }
@@ -47,15 +46,6 @@ impl Arith {
         checked_integer(result, ty)
     }
 
-    fn on_intervals(self, a: Interval, b: Interval) -> Result<Value<'static>> {
-        let result = match self {
-            Arith::Add => a.plus(b),
-            Arith::Sub => a.minus(b),
-            _ => return Err(no_operator(self.symbol(), Type::Interval)),
-        };
-        result.map(Value::Interval).ok_or_else(Error::defer)
-    }
-
     fn on_floats(self, ty: Type, a: f64, b: f64) -> Result<Value<'static>> {
         let (wide, may_be_zero) = match self {
             Arith::Add => (a + b, true),
@@ -77,10 +67,6 @@ impl Value<'_> {
             Value::Int(int) => checked_integer(int.checked_neg(), ty),
             Value::Float(float) => Ok(Value::Float(-float)),
             Value::Numeric(numeric) => Ok(Value::Numeric(numeric.negate())),
-            Value::Interval(interval) => interval
-                .negated()
-                .map(Value::Interval)
-                .ok_or_else(Error::defer),
             _ => Err(no_operator("-", ty)),
         }
     }

@@ -53,6 +53,7 @@ async fn settings_of_the_startup_packet_count() {
     for setting in [
         ("TimeZone", "Europe/Oslo"),
         ("client_encoding", "LATIN1"),
+        ("replication", "False"),
         (
             "options",
             "-c DateStyle=SQL -c default_transaction_read_only=on",

@@ -1,6 +1,6 @@
 //! What is special to intervals. The tests of every native type cover the rest.
 
-use hmhybrid_value::{Arith, Code, Interval, Type, Typmod, Value};
+use hmhybrid_value::{Code, Interval, Type, Typmod, Value};
 
 use crate::functions::call;
 use crate::literals::{Sample, pick, samples};
@@ -40,22 +40,6 @@ async fn modifiers_round_alike_or_defer() {
                 value.fit(TY, typmod, rng.bool()),
             );
         }
-    }
-    claims.check().await;
-}
-
-#[tokio::test]
-async fn the_plain_operators_agree() {
-    let (mut rng, mut claims) = (seeded(), Claims::default());
-    let pool = samples(TY, 100, &mut rng);
-    for a in &pool {
-        let (op, b) = (
-            pick(&[Arith::Add, Arith::Sub], &mut rng),
-            rng.choice(&pool).unwrap(),
-        );
-        let sql = format!("{} {} {}", a.sql, op.symbol(), b.sql);
-        claims.unless_deferred(sql, TY, op.apply(TY, &a.value, &b.value));
-        claims.unless_deferred(format!("-{}", a.sql), TY, a.value.negate(TY));
     }
     claims.check().await;
 }
